@@ -1,0 +1,7 @@
+"""Latency objectives."""
+
+from autoslo_runtime.settings.base import Section
+
+
+class SloSettings(Section):
+    """Latency objectives."""

@@ -1,0 +1,1 @@
+"""Logs, traces and metrics. OpenTelemetry is imported only when it is switched on."""
