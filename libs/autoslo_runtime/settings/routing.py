@@ -1,7 +1,34 @@
 """How a query's cluster is picked."""
 
+from pydantic import Field
+
+from autoslo_core.knobs import Policy
 from autoslo_runtime.settings.base import Section
+from autoslo_runtime.settings.duration import Duration
 
 
 class RoutingSettings(Section):
     """How a query's cluster is picked."""
+
+    policy: Policy = Field(
+        default=Policy.RISK, description="`risk`, `paper`, `stage` or `round-robin`."
+    )
+    violation_price: float | None = Field(
+        default=None,
+        ge=0,
+        description="Dollars that `risk` will pay to avoid one missed SLO. By default, five "
+        "minimum billing windows on the largest size. A plan in force overrides it.",
+    )
+    slo_factor: float = Field(
+        default=1.0, gt=0, le=1, description="Decisions aim at each SLO times this."
+    )
+    lease_s: Duration = Field(
+        default=30.0,
+        ge=0.5,
+        description="How long a query counts as running after its router or client falls silent.",
+    )
+    refresh_interval_s: Duration = Field(
+        default=0.1,
+        ge=0.01,
+        description="How often an idle router refreshes its copy of the fleet.",
+    )

@@ -1,7 +1,71 @@
 """Latency objectives."""
 
+import math
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from autoslo_core.errors import InputError
 from autoslo_runtime.settings.base import Section
+from autoslo_runtime.settings.duration import Duration
+
+MAX_CLASSES = 256
+MAX_RULES = 10_000
+
+_ClassName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,64}$")]
+_Fingerprint = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+
+
+class SloRule(Section):
+    """The SLO of one template: `fixed`, or kappa × `baseline`."""
+
+    fixed_s: Duration | None = Field(default=None, gt=0, description="The SLO itself.")
+    baseline_s: Duration | None = Field(
+        default=None, gt=0, description="Its latency when alone, as `autoslo calibrate` measures."
+    )
+    kappa: float | None = Field(default=None, gt=0, description="In place of `slo.kappa`.")
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        if (self.fixed_s is None) == (self.baseline_s is None) or (self.fixed_s and self.kappa):
+            raise ValueError("give either fixed, or baseline with an optional kappa")
+        return self
 
 
 class SloSettings(Section):
-    """Latency objectives."""
+    """Latency objectives, for queries that bring none of their own."""
+
+    target: float = Field(
+        default=0.1, ge=0, le=1, description="The share of queries that may miss their SLO."
+    )
+    default_s: Duration = Field(
+        default=30.0, gt=0, description="The SLO of a query with no class and no rule."
+    )
+    classes: dict[_ClassName, Annotated[Duration, Field(gt=0)]] = Field(
+        default_factory=dict,
+        max_length=MAX_CLASSES,
+        description="SLOs that callers ask for by name, like `dashboard: 2s`.",
+    )
+    kappa: float = Field(default=4.0, gt=0, description="Multiplies the baseline of a rule.")
+    rules: dict[_Fingerprint, SloRule] = Field(
+        default_factory=dict,
+        max_length=MAX_RULES,
+        description="SLOs by template. `autoslo explain` shows a statement's fingerprint.",
+    )
+
+    def resolve(
+        self, fingerprint: str, slo_s: float | None = None, slo_class: str | None = None
+    ) -> float:
+        """The caller's SLO, else its class's, else the template's rule, else the default."""
+        if slo_s is not None:
+            if not 0 < slo_s < math.inf:
+                raise InputError(f"An SLO must be a positive number of seconds, got {slo_s}.")
+            return slo_s
+        if slo_class:
+            if slo_class not in self.classes:
+                known = ", ".join(sorted(self.classes)) or "none, see slo.classes"
+                raise InputError(f"Unknown SLO class {slo_class[:64]!r}. Known classes: {known}.")
+            return self.classes[slo_class]
+        if (rule := self.rules.get(fingerprint)) is None:
+            return self.default_s
+        return rule.fixed_s or (rule.kappa or self.kappa) * (rule.baseline_s or 0)

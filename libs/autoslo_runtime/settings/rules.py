@@ -1,0 +1,24 @@
+"""The config, as the core's decisions read it."""
+
+from autoslo_core.knobs import Billing, Limits, RoutingKnobs, Rules, ScalingKnobs
+from autoslo_runtime.settings.root import Settings
+
+
+def configured_rules(settings: Settings) -> Rules:
+    routing, scaling = settings.routing, settings.scaling
+    return Rules(
+        RoutingKnobs(routing.policy, routing.violation_price, routing.slo_factor),
+        ScalingKnobs(
+            idle_s=scaling.idle_s,
+            min_lifetime_s=scaling.min_lifetime_s,
+            trigger_rate=scaling.trigger_rate,
+            min_observations=scaling.min_observations,
+            min_completions=scaling.min_completions,
+            window_s=scaling.window_s,
+        ),
+        Limits(scaling.sizes, scaling.min_clusters, scaling.max_clusters, scaling.max_total_size),
+        Billing(settings.billing.price_per_unit_hour, settings.billing.minimum_s),
+        target=settings.slo.target,
+        spinup_delay_s=scaling.spinup_delay_s,
+        autoscale=scaling.enabled,
+    )
