@@ -1,0 +1,1 @@
+"""A small real warehouse on one machine: PostgreSQL and Valkey from pip wheels."""

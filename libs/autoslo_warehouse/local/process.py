@@ -1,0 +1,137 @@
+"""A server under a keeper, as seen from any process of the stack."""
+
+import fcntl
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from autoslo_core.errors import InputError
+from autoslo_warehouse.local.keeper import GRACE_S, Job
+
+HOST = "127.0.0.1"
+_POLL_S = 0.02
+
+
+class LocalError(InputError):
+    """A part of the local stack could not start, or has ended."""
+
+
+def free_port(preferred: int = 0) -> int:
+    """The preferred port if it is free on loopback, else any that is."""
+    try:
+        with socket.create_server((HOST, preferred)) as listener:
+            return int(listener.getsockname()[1])
+    except OSError:
+        if not preferred:
+            raise
+        return free_port()
+
+
+def python_command(module: str, *arguments: object) -> list[str]:
+    # -P keeps the user's working folder, which may hold an `autoslo` folder, off the import path.
+    return [sys.executable, "-P", "-m", module, *map(str, arguments)]
+
+
+@dataclass(frozen=True)
+class KeptProcess:
+    """Running means that its pid file is locked. Unlike a process id, a lock is never stale."""
+
+    name: str
+    pid_path: Path
+    log_path: Path
+    lifeline_path: Path
+
+    def start(self, job: Job) -> None:
+        """Returns at once. Does nothing if it runs already."""
+        with self.pid_path.open("r+b" if self.pid_path.exists() else "w+b") as pid_file:
+            while not _try_lock(pid_file.fileno(), fcntl.LOCK_EX):
+                # The holder may be someone who is only asking whether it runs.
+                if self.is_running():
+                    return
+            pid_file.truncate()
+            with self.log_path.open("ab") as log:
+                keeper = subprocess.Popen(
+                    python_command(Job.__module__, self.lifeline_path, pid_file.fileno()),
+                    stdin=subprocess.PIPE,
+                    stdout=log,
+                    stderr=log,
+                    pass_fds=[pid_file.fileno()],
+                    start_new_session=True,
+                )
+            os.pwrite(pid_file.fileno(), f"{keeper.pid:10}".encode(), 0)
+        # The job may hold a password, and arguments are public.
+        assert keeper.stdin
+        with suppress(BrokenPipeError), keeper.stdin:
+            keeper.stdin.write(json.dumps(asdict(job)).encode())
+        threading.Thread(target=keeper.wait, name=f"reap {self.name}", daemon=True).start()
+
+    def is_running(self) -> bool:
+        try:
+            with self.pid_path.open("rb") as pid_file:
+                return not _try_lock(pid_file.fileno(), fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+
+    @property
+    def keeper_pid(self) -> int | None:
+        return self._pid(0)
+
+    @property
+    def pid(self) -> int | None:
+        """The server's own process id, while it runs."""
+        return self._pid(1)
+
+    def ask_to_stop(self) -> None:
+        if pid := self.keeper_pid:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
+                os.kill(pid, signal.SIGCONT)
+
+    def stop(self) -> None:
+        """Returns once every process of it has gone."""
+        self.ask_to_stop()
+        deadline_s = time.monotonic() + 5 * GRACE_S
+        while self.is_running():
+            if time.monotonic() > deadline_s:
+                raise self.failure("does not stop")
+            time.sleep(_POLL_S)
+
+    def wait_until(self, is_ready: Callable[[], bool], timeout_s: float = 180.0) -> None:
+        deadline_s = time.monotonic() + timeout_s
+        while not is_ready():
+            if not self.is_running():
+                raise self.failure("ended while starting")
+            if time.monotonic() > deadline_s:
+                raise self.failure(f"was not ready after {timeout_s:.0f} s")
+            time.sleep(_POLL_S)
+
+    def failure(self, what: str) -> LocalError:
+        """An error that quotes the end of the log, since a temporary folder is soon gone."""
+        tail: list[str] = []
+        with suppress(OSError), self.log_path.open("rb") as log:
+            log.seek(max(0, self.log_path.stat().st_size - 4000))
+            tail = log.read().decode(errors="replace").splitlines()[-8:]
+        quoted = "".join(f"\n  {line}" for line in tail)
+        return LocalError(f"The local {self.name} {what}. The end of {self.log_path}:{quoted}")
+
+    def _pid(self, index: int) -> int | None:
+        with suppress(FileNotFoundError, IndexError):
+            return int(self.pid_path.read_text().split()[index]) if self.is_running() else None
+        return None
+
+
+def _try_lock(file: int, mode: int) -> bool:
+    try:
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
