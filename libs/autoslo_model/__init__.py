@@ -1,0 +1,1 @@
+"""The latency predictor: Stage and Iconq+."""

@@ -1,0 +1,1 @@
+"""Shared state in Redis. The only package that knows a key."""

@@ -1,0 +1,1 @@
+"""Cluster providers and database connections."""

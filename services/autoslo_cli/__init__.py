@@ -1,0 +1,1 @@
+"""The `autoslo` command, the local stack and the reports."""

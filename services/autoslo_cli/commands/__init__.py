@@ -1,0 +1,1 @@
+"""One module per command. Each exposes a Typer `app` and imports heavy packages only when run."""
