@@ -1,0 +1,71 @@
+"""How the core's inner loops become machine code.
+
+Compiled functions allocate nothing: they work on arrays that the caller made, and on NumPy records,
+whose fields they read as attributes. That spares them reference counting, which would otherwise
+cost more than the arithmetic.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba.extending
+import numpy as np
+import numpy.typing as npt
+
+Record: TypeAlias = Any
+Records: TypeAlias = npt.NDArray[np.void]
+Floats: TypeAlias = npt.NDArray[np.float32]
+Doubles: TypeAlias = npt.NDArray[np.float64]
+Integers: TypeAlias = npt.NDArray[np.int64]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_folder() -> str:
+    # Numba notices a change to a function's own file, but not to the files of its callees.
+    package = Path(__file__).parent
+    sources = b"".join(path.read_bytes() for path in sorted(package.glob("*.py")))
+    root = os.environ.get("NUMBA_CACHE_DIR") or package / "__pycache__"
+    return str(Path(root, "autoslo-" + hashlib.sha256(sources).hexdigest()[:16]))
+
+
+_CACHE_FOLDER = _cache_folder()
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_numba: Any = numba
+
+
+def compiled(function: Function) -> Function:
+    """Compiled at first use and cached on disk. Callable from Python and from compiled code."""
+    usual_folder, _numba.config.CACHE_DIR = _numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return cast(Function, _numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # Nowhere is writable, so each process compiles for itself.
+        return cast(Function, _numba.njit(nogil=True, **_OPTIONS)(function))
+    finally:
+        _numba.config.CACHE_DIR = usual_folder
+
+
+def inner(function: Function) -> Function:
+    """Compiled as part of its compiled callers. Called from Python, it is plain Python."""
+    register = _numba.extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, register(function))
+
+
+def inlined(function: Function) -> Function:
+    """Pasted into its compiled callers, which is the only way to return a view of an array."""
+    return cast(Function, _numba.njit(inline="always")(function))
+
+
+def record_type(**fields: type) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+def records(dtype: np.dtype[np.void], count: int, **columns: npt.ArrayLike) -> Records:
+    """`count` records, zero but for the given columns."""
+    array = np.zeros(count, dtype)
+    for name, values in columns.items():
+        array[name] = values
+    return array
