@@ -1,0 +1,144 @@
+"""The fleet: its clusters, the operator's controls and the autoscaler's ledger.
+
+They change together, by compare-and-set, so an operator's command and the leader's step never
+overwrite each other.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from autoslo_store import documents
+from autoslo_store.connection import Store
+from autoslo_store.journal import MAX_ENTRIES, AuditEntry, Decision
+from autoslo_store.lease import Lease
+from autoslo_store.scripts import lua
+
+
+class State(StrEnum):
+    STARTING = "starting"
+    READY = "ready"  # The only state in which a cluster is given queries.
+    DRAINING = "draining"
+    DELETING = "deleting"
+
+
+class Mode(StrEnum):
+    ACTIVE = "active"
+    PAUSED = "paused"
+    DRY_RUN = "dry-run"
+
+
+@dataclass(frozen=True)
+class ClusterRecord:
+    name: str
+    serial: int  # Unique for life, which a name is not.
+    size: int
+    state: State
+    since_s: float  # When it entered that state.
+    endpoint: Mapping[str, Any] | None = None  # The fields of the warehouse's Endpoint.
+    writer: bool = False
+    adopted: bool = False
+    pinned: bool = False
+    unreachable_since_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What operators have set. None leaves the matter to the config."""
+
+    mode: Mode | None = None
+    max_clusters: int | None = None
+    max_total_size: int | None = None
+    max_daily_spend: float | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    """A spinup that is owed. It waits for room under the caps, but not for ever."""
+
+    size: int
+    reason: str
+    until_s: float
+
+
+@dataclass(frozen=True)
+class Day:
+    """Totals since midnight."""
+
+    date: str = ""
+    spend: float = 0.0
+    queries: int = 0
+    missed: int = 0
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """What a new leader needs in order to carry on."""
+
+    serial: int = 0  # Of the newest cluster.
+    orders: tuple[Order, ...] = ()
+    failed_spinups: int = 0  # In a row.
+    retry_at_s: float = 0.0
+    plan_version: int = 0
+    scheduled_until_s: float = 0.0  # Every scheduled spinup up to then has been dealt with.
+    rehearsed: Mapping[str, float] = field(default_factory=dict)  # A dry run's actions, and when.
+    day: Day = Day()
+    metered_s: Mapping[str, float] = field(default_factory=dict)  # Billed time already in a day.
+    tallied_event: str = "0-0"
+
+
+@dataclass(frozen=True)
+class FleetState:
+    clusters: tuple[ClusterRecord, ...] = ()  # The writer, and then the oldest first.
+    controls: Controls = Controls()
+    ledger: Ledger = Ledger()
+    version: int = 0  # 0 until the autoscaler has built the fleet from the provider's listing.
+
+    def cluster(self, name: str) -> ClusterRecord | None:
+        return next((cluster for cluster in self.clusters if cluster.name == name), None)
+
+
+def parse_clusters(text: bytes) -> tuple[ClusterRecord, ...]:
+    return documents.load(tuple[ClusterRecord, ...], text)
+
+
+def read_fleet(store: Store) -> FleetState:
+    fields = ("clusters", "controls", "ledger", "version")
+    clusters, controls, ledger, version = store.redis.hmget(store.key("fleet"), fields)
+    if version is None:
+        return FleetState()
+    return FleetState(
+        parse_clusters(clusters),
+        documents.load(Controls, controls),
+        documents.load(Ledger, ledger),
+        int(version),
+    )
+
+
+def commit_fleet(
+    store: Store,
+    state: FleetState,
+    decisions: Sequence[Decision] = (),
+    *,
+    lease: Lease | None = None,
+    audit: AuditEntry | None = None,
+) -> bool:
+    """Stores `state` with its log entries, or nothing.
+
+    False if the fleet has changed since `state.version`, if `lease` has passed to another, or if
+    a cluster would be deleted with a query on it.
+    """
+    change = {
+        "version": str(state.version),
+        "token": lease.token if lease else "",
+        "clusters": documents.dump(tuple[ClusterRecord, ...], state.clusters).decode(),
+        "controls": documents.dump(Controls, state.controls).decode(),
+        "ledger": documents.dump(Ledger, state.ledger).decode(),
+        "decisions": [documents.dump(Decision, decision).decode() for decision in decisions],
+        "audit": [documents.dump(AuditEntry, audit).decode()] if audit else [],
+    }
+    script = store.redis.register_script(lua("fleet"))
+    keys = [store.key("fleet"), *([lease.key] if lease else [])]
+    return bool(script(keys, [store.key(""), json.dumps(change), MAX_ENTRIES]))

@@ -1,0 +1,154 @@
+-- Every change to the running queries. See placements.py.
+--
+-- Each change takes the next revision. A caller says which it has seen, and the reply brings the
+-- clusters that have changed since, so no call needs another one to refresh.
+local fleet, prefix, seen, operation = KEYS[1], ARGV[1], tonumber(ARGV[2]), ARGV[3]
+local revisions, leases, placed = prefix .. 'revisions', prefix .. 'leases', prefix .. 'placed'
+
+local time = redis.call('TIME')
+local now_text = time[1] .. '.' .. string.format('%06d', time[2])
+local now = tonumber(now_text)
+
+local stored = redis.call('HMGET', fleet, 'revision', 'clusters_revision')
+if not stored[1] then return {'no_fleet', now_text, 0, '', {}, 0} end
+local revision = tonumber(stored[1])
+if seen > revision then seen = 0 end -- Redis went back to an older copy of its data.
+
+-- The cluster whose only news is the caller's own change, which the caller can apply itself.
+local own
+
+local function touch(name, by_caller)
+  local is_known = tonumber(redis.call('ZSCORE', revisions, name) or 0) <= seen
+  if by_caller and is_known then own = name end
+  revision = redis.call('HINCRBY', fleet, 'revision', 1)
+  redis.call('ZADD', revisions, revision, name)
+end
+
+local function append(stream, limit, ...)
+  redis.call('XADD', prefix .. stream, 'MAXLEN', '~', limit, '*', ...)
+end
+
+local function finish(id, outcome, end_s, latency_s, by_caller)
+  local name = redis.call('HGET', placed, id)
+  if not name then return 'unknown' end
+  local running, load = prefix .. 'running:' .. name, prefix .. 'load:' .. name
+  local query = redis.call('HGET', running, id)
+  redis.call('HDEL', placed, id)
+  redis.call('ZREM', leases, id)
+  if not query then return 'unknown' end
+  redis.call('HDEL', running, id)
+  local before = redis.call('HMGET', load, 'last_completed_s', 'alone')
+  if tonumber(end_s) > tonumber(before[1] or 0) then
+    redis.call('HSET', load, 'last_completed_s', end_s)
+  end
+  if outcome == 'success' then redis.call('HDEL', load, 'suspect_until_s') end
+  touch(name, by_caller)
+  local entry = {'query', query, 'end_s', end_s, 'outcome', outcome, 'latency_s', latency_s}
+  append('events', $max_events, unpack(entry))
+  if outcome ~= 'withdrawn' and outcome ~= 'expired' then
+    append('training', $max_training_log, unpack(entry))
+  end
+  return {query, before[2] == id and 1 or 0}
+end
+
+local operations = {}
+
+function operations.place(name, id, query, fingerprint, arrival_s, lease_s, check, as_of, was_busy,
+                          timer_before_s, timer_start_s, closed_s, model, forecasts, states)
+  local running, load = prefix .. 'running:' .. name, prefix .. 'load:' .. name
+  local known = redis.call('HMGET', load, 'state', 'placed_revision', 'timer_start_s', 'last_routed_s')
+  local state = known[1]
+  -- A query that is already running is recorded on a draining cluster too: the drain must wait.
+  if not (state == 'ready' or (check == 'none' and state and state ~= 'deleting')) then
+    return 'closed'
+  end
+  if redis.call('HEXISTS', placed, id) == 1 then return 'duplicate' end
+  local is_busy = redis.call('EXISTS', running) == 1
+  -- An unseen completion only makes a cluster better, unless it paused the billing timer.
+  local is_stale = tonumber(known[2] or 0) > tonumber(as_of) or (was_busy == '1' and not is_busy)
+  if check == 'picture' and is_stale then return 'conflict' end
+  if redis.call('HLEN', placed) >= $max_running then return 'full' end
+
+  redis.call('HSET', running, id, query)
+  redis.call('HSET', placed, id, name)
+  redis.call('ZADD', leases, now + lease_s, id)
+  touch(name, check == 'picture')
+  local is_late = tonumber(arrival_s) < tonumber(known[4] or 0)
+  redis.call('HSET', load, 'placed_revision', revision, 'alone', is_busy and '' or id,
+             'last_routed_s', is_late and known[4] or arrival_s)
+  if forecasts ~= '' then
+    redis.call('HSET', load, 'model', model, 'forecasts', forecasts, 'states', states)
+  end
+  -- The core works the timer out. A window is closed once, by whoever saw it open.
+  if timer_start_s ~= known[3] and (not known[3] or known[3] == timer_before_s) then
+    redis.call('HSET', load, 'timer_start_s', timer_start_s)
+    if known[3] then redis.call('HINCRBYFLOAT', load, 'billed_s', closed_s) end
+  end
+  append('events', $max_events, 'query', query)
+  local is_listed = redis.call('ZSCORE', prefix .. 'templates:used', fingerprint)
+  if not is_listed then return 'placed_unlisted' end
+  redis.call('ZADD', prefix .. 'templates:used', now_text, fingerprint)
+  return 'placed'
+end
+
+function operations.complete(id, outcome, end_s, latency_s)
+  return finish(id, outcome, end_s, latency_s, true)
+end
+
+function operations.renew(lease_s, ...)
+  local missing = {}
+  for _, id in ipairs({...}) do
+    if redis.call('ZSCORE', leases, id) then
+      redis.call('ZADD', leases, now + lease_s, id)
+    else
+      missing[#missing + 1] = id
+    end
+  end
+  return missing
+end
+
+function operations.suspect(name, for_s)
+  if redis.call('EXISTS', prefix .. 'load:' .. name) == 0 then return 'unknown' end
+  redis.call('HSET', prefix .. 'load:' .. name, 'suspect_until_s', now + for_s)
+  touch(name, false)
+  return 'done'
+end
+
+function operations.sweep(lease_s)
+  if redis.call('EXISTS', leases) == 0 then
+    redis.call('HDEL', fleet, 'swept_s')
+    return 'done'
+  end
+  -- Between two sweeps a lease ages by a quarter of its length at most. A longer gap means that
+  -- Redis was away, so that nobody could renew, or that its clock jumped.
+  local gap = now - tonumber(redis.call('HGET', fleet, 'swept_s') or now)
+  local shift = gap - math.max(0, math.min(gap, lease_s / 4))
+  if shift ~= 0 then
+    for _, id in ipairs(redis.call('ZRANGE', leases, 0, -1)) do
+      redis.call('ZINCRBY', leases, shift, id)
+    end
+  end
+  redis.call('HSET', fleet, 'swept_s', now_text)
+  for _, id in ipairs(redis.call('ZRANGEBYSCORE', leases, '-inf', now_text, 'LIMIT', 0, 100)) do
+    finish(id, 'expired', now_text, '', false)
+  end
+  return 'done'
+end
+
+function operations.read() return 'done' end
+
+local result = operations[operation](unpack(ARGV, 4))
+
+local loads = {}
+if revision > seen then
+  for _, name in ipairs(redis.call('ZRANGEBYSCORE', revisions, seen + 1, '+inf')) do
+    if name ~= own then
+      local load = redis.call('HMGET', prefix .. 'load:' .. name, 'last_routed_s',
+        'last_completed_s', 'timer_start_s', 'billed_s', 'suspect_until_s', 'model', 'forecasts',
+        'states')
+      loads[#loads + 1] = {name, load, redis.call('HVALS', prefix .. 'running:' .. name)}
+    end
+  end
+end
+local clusters = tonumber(stored[2]) > seen and redis.call('HGET', fleet, 'clusters') or ''
+return {result, now_text, revision, clusters, loads, seen == 0 and 1 or 0}
