@@ -1,0 +1,209 @@
+"""All that the blocking and the asyncio API share: everything but the waiting."""
+
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Protocol, Unpack
+
+import grpc
+
+from autoslo import _errors
+from autoslo._channels import Metadata, parse_addresses, token_metadata, trace_metadata
+from autoslo._result import Column, Report, Result
+from autoslo._routers import Attempts, Routers, Stub, rpc_error
+from autoslo._statement import Options, Parameters, Seconds, build_statement, seconds
+from autoslo.v1.router_pb2 import ExecuteRequest, ExecuteResponse, Statement
+
+_CONFIRM_WRITE = ExecuteRequest(confirm_write=True)
+
+
+class Stream(Protocol):
+    """The sending half of an Execute call."""
+
+    def send(self, request: ExecuteRequest) -> None: ...
+    def cancel(self) -> None: ...
+
+
+class BaseConnection(Generic[Stub]):
+    Warning = _errors.Warning
+    Error = _errors.Error
+    InterfaceError = _errors.InterfaceError
+    DatabaseError = _errors.DatabaseError
+    DataError = _errors.DataError
+    OperationalError = _errors.OperationalError
+    IntegrityError = _errors.IntegrityError
+    InternalError = _errors.InternalError
+    ProgrammingError = _errors.ProgrammingError
+    NotSupportedError = _errors.NotSupportedError
+
+    def __init__(
+        self,
+        address: str | Sequence[str],
+        token: str | None,
+        slo: Seconds | None,
+        slo_class: str | None,
+        stub_for: Callable[[str], Stub],
+    ) -> None:
+        self._token = token_metadata(token)
+        self._slo_s = seconds("slo", slo)
+        self._slo_class = slo_class
+        self._routers = Routers(parse_addresses(address), stub_for)
+        self._cursors: weakref.WeakSet[BaseCursor[Any]] = weakref.WeakSet()
+        self._cursors_lock = threading.RLock()
+        self._closed = False
+
+    @property
+    def closed(self) -> bool:
+        return self._closed
+
+    @property
+    def autocommit(self) -> bool:
+        """Always true: each call is a transaction of its own."""
+        return True
+
+    def cancel(self) -> None:
+        """Stops every statement of this connection that is running, in the database too."""
+        with self._cursors_lock:
+            cursors = list(self._cursors)
+        for cursor in cursors:
+            cursor.cancel()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise _errors.InterfaceError("The connection is closed.")
+
+    def _metadata(self) -> Metadata:
+        return self._token + trace_metadata()
+
+    def _statement(
+        self, sql: str, parameters: Parameters | None, **options: Unpack[Options]
+    ) -> Statement:
+        self._check_open()
+        if options.get("slo") is None:
+            options["slo"] = self._slo_s
+        options["slo_class"] = options.get("slo_class") or self._slo_class
+        return build_statement(sql, parameters, **options)
+
+
+class BaseCursor(Generic[Stub]):
+    _stream: Stream | None = None
+
+    def __init__(self, connection: BaseConnection[Stub]) -> None:
+        connection._check_open()
+        self.arraysize = 1
+        self._connection = connection
+        self._result = Result()
+        self._address = ""
+        self._canceled = False
+        self._closed = False
+        with connection._cursors_lock:
+            connection._cursors.add(self)
+
+    @property
+    def description(self) -> tuple[Column, ...] | None:
+        return self._result.description
+
+    @property
+    def rowcount(self) -> int:
+        """Rows returned or changed. -1 while more rows are still to arrive."""
+        return self._result.rowcount
+
+    @property
+    def report(self) -> Report:
+        if self._result.report is None:
+            raise _errors.ProgrammingError("No statement has run, so there is no report.")
+        return self._result.report
+
+    @property
+    def closed(self) -> bool:
+        return self._closed or self._connection.closed
+
+    def cancel(self) -> None:
+        """Stops the running statement, in the database too. A blocked call raises."""
+        self._canceled = True
+        if stream := self._stream:
+            stream.cancel()
+
+    def setinputsizes(self, sizes: object) -> None:
+        """Does nothing, as DB-API allows."""
+
+    def setoutputsize(self, size: int, column: int | None = None) -> None:
+        """Does nothing, as DB-API allows."""
+
+    def __del__(self) -> None:
+        # A result that nobody can read any more would keep its cluster billing.
+        self.cancel()
+
+    def _close(self) -> None:
+        self._closed = True
+        self.cancel()
+
+    def _check_open(self) -> None:
+        self._connection._check_open()
+        if self._closed:
+            raise _errors.InterfaceError("The cursor is closed.")
+
+    def _reset(self) -> None:
+        self._check_open()
+        self.cancel()
+        self._stream, self._result, self._canceled = None, Result(), False
+
+    def _start_request(self, statement: Statement, attempts: Attempts[Stub]) -> ExecuteRequest:
+        if remaining_s := attempts.remaining_s():
+            statement.timeout_s = remaining_s
+        self._address = attempts.router.address
+        self._result = Result()
+        return ExecuteRequest(start=statement)
+
+    def _attach(self, stream: Stream) -> None:
+        self._stream = stream
+        if self._canceled:  # By another thread, while there was no stream to cancel.
+            stream.cancel()
+
+    def _absorb(self, response: ExecuteResponse | None) -> None:
+        if response is None or self._stream is None:
+            raise self._lost(None)
+        if response.confirm_write:
+            self._result.may_write = True
+            self._stream.send(_CONFIRM_WRITE)
+        self._result.absorb(response)
+
+    def _pause_before_retry(self, attempts: Attempts[Stub], error: grpc.RpcError) -> float:
+        if self._result.may_write or self._canceled:
+            raise self._lost(error) from None
+        if self._stream:
+            self._stream.cancel()
+        return attempts.pause_after(error)
+
+    def _lost(self, error: grpc.RpcError | None) -> _errors.Error:
+        """The error for a call that ended before its last message."""
+        cause: _errors.Error
+        if self._canceled:
+            cause = _errors.QueryCanceledError("The statement was cancelled.", "57014")
+        elif error is None:
+            cause = _errors.OperationalError("The router ended the call early.")
+        else:
+            cause = rpc_error(error, self._address)
+        if not self._result.may_write:
+            return cause
+        message = "The outcome of this write is unknown, and it was not retried."
+        return _errors.OutcomeUnknownError(f"{message} {cause}", "40003")
+
+    def _abandon(self, error: BaseException) -> None:
+        """Ends the call after any exception, KeyboardInterrupt among them."""
+        self.cancel()
+        known = error if isinstance(error, _errors.Error) else self._lost(None)
+        # A copy: the original's traceback would tie this cursor into a cycle.
+        self._result.error = type(known)(str(known), known.sqlstate)
+
+    def _check_fetchable(self) -> None:
+        self._check_open()
+        if self._result.description is None and self._result.error is None:
+            raise _errors.ProgrammingError("There are no results to fetch.")
+
+    def _fetch_size(self, size: int | None) -> int:
+        return self.arraysize if size is None else size
+
+    def _count_many(self, rowcounts: list[int]) -> None:
+        self._result.rowcount = -1 if -1 in rowcounts else sum(rowcounts)
+        self._result.description = None

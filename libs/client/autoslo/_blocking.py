@@ -1,0 +1,256 @@
+"""The DB-API connection and cursor."""
+
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar, Unpack
+
+import grpc
+
+from autoslo import _placement
+from autoslo._base import BaseConnection, BaseCursor
+from autoslo._channels import TLS, Metadata, open_channel
+from autoslo._decoding import Row
+from autoslo._errors import Error
+from autoslo._placement import Placement
+from autoslo._routers import Attempts
+from autoslo._statement import Options, Parameters, Seconds
+from autoslo.v1 import router_pb2 as pb
+from autoslo.v1.router_pb2_grpc import RouterServiceStub
+
+_Response = TypeVar("_Response")
+
+
+def connect(
+    address: str | Sequence[str] = "localhost:50051",
+    *,
+    token: str | None = None,
+    tls: TLS | bool | None = None,
+    slo: Seconds | None = None,
+    slo_class: str | None = None,
+) -> "Connection":
+    """A connection to one router, or to several: a list, or a string with commas.
+
+    `slo` and `slo_class` apply to statements that give none. The first call opens the sockets.
+    """
+    return Connection(address, token=token, tls=tls, slo=slo, slo_class=slo_class)
+
+
+class Connection(BaseConnection[RouterServiceStub]):
+    """Made by `connect`. Threads may share it, and their statements run side by side."""
+
+    def __init__(
+        self,
+        address: str | Sequence[str],
+        *,
+        token: str | None,
+        tls: TLS | bool | None,
+        slo: Seconds | None,
+        slo_class: str | None,
+    ) -> None:
+        self._channels: list[grpc.Channel] = []
+
+        def stub_for(address: str) -> RouterServiceStub:
+            self._channels.append(open_channel(address, tls))
+            return RouterServiceStub(self._channels[-1])
+
+        super().__init__(address, token, slo, slo_class, stub_for)
+
+    def cursor(self) -> "Cursor":
+        return Cursor(self)
+
+    def execute(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> "Cursor":
+        """`Cursor.execute` on a new cursor."""
+        return self.cursor().execute(sql, parameters, **options)
+
+    @contextmanager
+    def place(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> Iterator[Placement]:
+        """Names a cluster, and counts the statement as running there until the block ends."""
+        request = pb.PlaceRequest(statement=self._statement(sql, parameters, **options))
+        placed = self._call(lambda stub: stub.Place, request, request.statement.timeout_s)
+        ended = threading.Event()
+        failure = None
+        try:
+            threading.Thread(target=self._renew, args=(placed, ended), daemon=True).start()
+            yield _placement.placement_of(placed)
+        except BaseException as error:
+            failure = error
+            raise
+        finally:
+            ended.set()
+            self._report(lambda stub: stub.Complete, _placement.completion(placed, failure))
+
+    def commit(self) -> None:
+        """Does nothing: every statement has committed already."""
+        self._check_open()
+
+    def rollback(self) -> None:
+        """Does nothing: every statement has committed already."""
+        self._check_open()
+
+    def close(self) -> None:
+        """Cancels whatever is still running."""
+        self._closed = True
+        self.cancel()
+        for channel in self._channels:
+            channel.close()
+
+    def __enter__(self) -> Self:
+        self._check_open()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _call(
+        self,
+        method: Callable[[RouterServiceStub], "grpc.UnaryUnaryMultiCallable[Any, _Response]"],
+        request: object,
+        timeout_s: float,
+    ) -> _Response:
+        attempts = self._routers.attempts(timeout_s)
+        while True:
+            self._check_open()
+            try:
+                return method(attempts.router.stub)(
+                    request, timeout=attempts.rpc_timeout_s(), metadata=self._metadata()
+                )
+            except grpc.RpcError as error:
+                time.sleep(attempts.pause_after(error))
+
+    def _report(self, method: Callable[[RouterServiceStub], Any], request: object) -> None:
+        try:
+            self._call(method, request, _placement.REPORT_TIMEOUT_S)
+        except Error as error:
+            _placement.warn_unreported(error)
+
+    def _renew(self, placed: pb.PlaceResponse, ended: threading.Event) -> None:
+        while not ended.wait(placed.lease_s / _placement.RENEWALS_PER_LEASE):
+            self._report(lambda stub: stub.Renew, pb.RenewRequest(placement_id=placed.placement_id))
+
+
+class _Stream:
+    def __init__(
+        self, attempts: Attempts[RouterServiceStub], start: pb.ExecuteRequest, metadata: Metadata
+    ) -> None:
+        self._outbox: queue.SimpleQueue[pb.ExecuteRequest | None] = queue.SimpleQueue()
+        self._outbox.put(start)
+        self._call = attempts.router.stub.Execute(
+            iter(self._outbox.get, None), timeout=attempts.rpc_timeout_s(), metadata=metadata
+        )
+
+    def send(self, request: pb.ExecuteRequest) -> None:
+        self._outbox.put(request)
+
+    def receive(self) -> pb.ExecuteResponse | None:
+        response = next(self._call, None)
+        if response and (response.HasField("done") or response.HasField("failure")):
+            self._outbox.put(None)
+            # Awaiting the status keeps the call from being counted as cancelled.
+            self._call.code()
+        return response
+
+    def cancel(self) -> None:
+        self._call.cancel()
+        self._outbox.put(None)  # Ends gRPC's sending thread.
+
+
+class Cursor(BaseCursor[RouterServiceStub]):
+    """Runs one statement at a time. Only `cancel` may be called from another thread."""
+
+    _stream: _Stream | None
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection)
+        self.connection = connection
+
+    def execute(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> Self:
+        """Returns when a read's first rows have come, or when anything else has committed.
+
+        `slo` and `timeout` are seconds or a timedelta, and `slo_class` names a configured SLO.
+        `writer=True` keeps a read on the writer, where it sees all earlier writes.
+        """
+        self._reset()
+        statement = self.connection._statement(sql, parameters, **options)
+        attempts = self.connection._routers.attempts(statement.timeout_s)
+        try:
+            while not self._result.ready:
+                self._check_open()
+                start = self._start_request(statement, attempts)
+                self._attach(stream := _Stream(attempts, start, self.connection._metadata()))
+                try:
+                    while not self._result.ready:
+                        self._absorb(stream.receive())
+                except grpc.RpcError as error:
+                    time.sleep(self._pause_before_retry(attempts, error))
+        except BaseException as error:
+            self._abandon(error)
+            raise
+        return self
+
+    def executemany(
+        self, sql: str, seq_of_parameters: Iterable[Parameters], **options: Unpack[Options]
+    ) -> Self:
+        """One `execute` for each set of parameters, each committed by itself."""
+        self._reset()
+        rowcounts = []
+        for parameters in seq_of_parameters:
+            self.execute(sql, parameters, **options)._fill(math.inf)
+            rowcounts.append(self.rowcount)
+        self._count_many(rowcounts)
+        return self
+
+    def fetchone(self) -> Row | None:
+        return next(self, None)
+
+    def fetchmany(self, size: int | None = None) -> list[Row]:
+        return self._fetch(self._fetch_size(size))
+
+    def fetchall(self) -> list[Row]:
+        return self._fetch(math.inf)
+
+    def close(self) -> None:
+        """Cancels the statement if rows are still to come."""
+        self._close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Row:
+        self._check_fetchable()
+        if not self._result.rows:
+            self._fill(1)
+        if not self._result.rows:
+            raise StopIteration
+        return self._result.rows.popleft()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _fetch(self, count: float) -> list[Row]:
+        self._check_fetchable()
+        self._fill(count)
+        return self._result.take(count)
+
+    def _fill(self, count: float) -> None:
+        try:
+            while not self._result.has(count):
+                try:
+                    self._absorb(self._stream.receive() if self._stream else None)
+                except grpc.RpcError as error:
+                    raise self._lost(error) from None
+        except BaseException as error:
+            self._abandon(error)
+            raise

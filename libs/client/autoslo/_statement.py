@@ -1,0 +1,111 @@
+"""Checks a call's arguments, and puts them in a Statement message."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, TypedDict
+from uuid import UUID
+
+from autoslo._errors import ProgrammingError
+from autoslo.v1.router_pb2 import Statement, Value, ValueInterval, ValueList
+
+Seconds = float | timedelta
+Parameters = Sequence[Any] | Mapping[str, Any]
+
+# Protobuf parses messages 100 deep at most, and each list is two.
+_MAX_LIST_DEPTH = 32
+_MAX_SECONDS = 1e9
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `execute`, `executemany` and `place`."""
+
+    slo: Seconds | None
+    slo_class: str | None
+    timeout: Seconds | None
+    writer: bool
+
+
+def seconds(name: str, value: object) -> float | None:
+    if value is None:
+        return None
+    number = value.total_seconds() if isinstance(value, timedelta) else value
+    if isinstance(number, Real | Decimal) and not isinstance(number, bool):
+        amount = float(number)
+        if 0 < amount < math.inf:
+            return min(amount, _MAX_SECONDS)
+    raise ProgrammingError(
+        f"{name} must be a positive number of seconds or a timedelta, not {value!r}."
+    )
+
+
+def build_statement(
+    sql: str,
+    parameters: Parameters | None,
+    *,
+    slo: Seconds | None = None,
+    slo_class: str | None = None,
+    timeout: Seconds | None = None,
+    writer: bool = False,
+) -> Statement:
+    if not isinstance(sql, str):
+        raise ProgrammingError(f"The statement must be a str, not {type(sql).__name__}.")
+    slo_s, timeout_s = seconds("slo", slo), seconds("timeout", timeout)
+    try:
+        statement = Statement(
+            sql=sql, slo_s=slo_s, slo_class=slo_class or "", timeout_s=timeout_s, writer=writer
+        )
+        if isinstance(parameters, Mapping):
+            # As with psycopg2, a mapping may hold anything under the names that go unused.
+            for name, value in parameters.items():
+                used = f"%({name})" in sql
+                statement.named_parameters[str(name)].CopyFrom(_value(value if used else None))
+        elif isinstance(parameters, str | bytes) or not isinstance(parameters, Sequence | None):
+            kind = type(parameters).__name__
+            raise ProgrammingError(f"Parameters must be a sequence or a mapping, not {kind}.")
+        elif parameters:
+            statement.parameters.extend(map(_value, parameters))
+    except (TypeError, ValueError) as error:
+        raise ProgrammingError(f"The statement cannot be sent: {error}.") from None
+    return statement
+
+
+def _value(value: object, depth: int = 0) -> Value:
+    match value:
+        case None:
+            return Value()
+        case str():
+            return Value(text=value)
+        case bool():
+            return Value(boolean=value)
+        case int() | Integral():
+            whole = int(value)
+            return Value(integer=whole) if whole.bit_length() < 64 else Value(numeric=str(whole))
+        case float():
+            return Value(real=value)
+        case Decimal():
+            return Value(numeric=str(value))
+        case bytes() | bytearray() | memoryview():
+            return Value(binary=bytes(value))
+        case datetime():
+            return Value(timestamp=value.isoformat())
+        case date():
+            return Value(date=value.isoformat())
+        case time():
+            return Value(time=value.isoformat())
+        case timedelta():
+            microseconds = value.seconds * 1_000_000 + value.microseconds
+            return Value(interval=ValueInterval(days=value.days, microseconds=microseconds))
+        case UUID():
+            return Value(uuid=str(value))
+        case dict():
+            return Value(text=json.dumps(value))
+        case list() | tuple():
+            if depth == _MAX_LIST_DEPTH:
+                raise ValueError(f"a parameter is nested more than {_MAX_LIST_DEPTH} deep")
+            values = ValueList(values=[_value(item, depth + 1) for item in value])
+            return Value(array=values) if isinstance(value, list) else Value(tuple=values)
+    raise TypeError(f"a parameter has the type {type(value).__name__}, which has no SQL form")

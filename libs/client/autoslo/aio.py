@@ -1,0 +1,278 @@
+"""The SDK for asyncio. Arguments, values and errors are those of `autoslo`.
+
+async with autoslo.aio.connect("localhost:50051") as conn:
+    cursor = await conn.execute("select count(*) from item", slo=2.0)
+    rows = await cursor.fetchall()
+"""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Sequence
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+
+import grpc
+
+from autoslo import _placement
+from autoslo._base import BaseConnection, BaseCursor
+from autoslo._channels import TLS, Metadata, open_aio_channel
+from autoslo._decoding import Row
+from autoslo._errors import Error
+from autoslo._placement import Placement
+from autoslo._routers import Attempts
+from autoslo._statement import Options, Parameters, Seconds
+from autoslo.v1 import router_pb2 as pb
+from autoslo.v1.router_pb2_grpc import RouterServiceStub
+
+if TYPE_CHECKING:
+    from autoslo.v1.router_pb2_grpc import RouterServiceAsyncStub as _Stub
+
+__all__ = ["Connection", "Cursor", "connect"]
+
+_Response = TypeVar("_Response")
+
+
+def connect(
+    address: str | Sequence[str] = "localhost:50051",
+    *,
+    token: str | None = None,
+    tls: TLS | bool | None = None,
+    slo: Seconds | None = None,
+    slo_class: str | None = None,
+) -> "Connection":
+    """As `autoslo.connect`. Use it with `async with`, or await it."""
+    return Connection(address, token=token, tls=tls, slo=slo, slo_class=slo_class)
+
+
+class Connection(BaseConnection["_Stub"]):
+    """Made by `connect`. Tasks of one event loop may share it."""
+
+    def __init__(
+        self,
+        address: str | Sequence[str],
+        *,
+        token: str | None,
+        tls: TLS | bool | None,
+        slo: Seconds | None,
+        slo_class: str | None,
+    ) -> None:
+        self._channels: list[grpc.aio.Channel] = []
+
+        def stub_for(address: str) -> "_Stub":
+            self._channels.append(open_aio_channel(address, tls))
+            return RouterServiceStub(self._channels[-1])
+
+        super().__init__(address, token, slo, slo_class, stub_for)
+
+    def cursor(self) -> "Cursor":
+        return Cursor(self)
+
+    async def execute(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> "Cursor":
+        """`Cursor.execute` on a new cursor."""
+        return await self.cursor().execute(sql, parameters, **options)
+
+    @asynccontextmanager
+    async def place(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> AsyncIterator[Placement]:
+        """Names a cluster, and counts the statement as running there until the block ends."""
+        request = pb.PlaceRequest(statement=self._statement(sql, parameters, **options))
+        placed = await self._call(lambda stub: stub.Place, request, request.statement.timeout_s)
+        renewals = asyncio.create_task(self._renew(placed))
+        failure = None
+        try:
+            yield _placement.placement_of(placed)
+        except BaseException as error:
+            failure = error
+            raise
+        finally:
+            renewals.cancel()
+            await self._report(lambda stub: stub.Complete, _placement.completion(placed, failure))
+
+    async def commit(self) -> None:
+        """Does nothing: every statement has committed already."""
+        self._check_open()
+
+    async def rollback(self) -> None:
+        """Does nothing: every statement has committed already."""
+        self._check_open()
+
+    async def close(self) -> None:
+        """Cancels whatever is still running."""
+        self._closed = True
+        self.cancel()
+        for channel in self._channels:
+            await channel.close(None)
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        self._check_open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _call(
+        self,
+        method: Callable[["_Stub"], "grpc.aio.UnaryUnaryMultiCallable[Any, _Response]"],
+        request: object,
+        timeout_s: float,
+    ) -> _Response:
+        attempts = self._routers.attempts(timeout_s)
+        while True:
+            self._check_open()
+            try:
+                return await method(attempts.router.stub)(
+                    request, timeout=attempts.rpc_timeout_s(), metadata=self._metadata()
+                )
+            except grpc.RpcError as error:
+                await asyncio.sleep(attempts.pause_after(error))
+
+    async def _report(self, method: Callable[["_Stub"], Any], request: object) -> None:
+        try:
+            await self._call(method, request, _placement.REPORT_TIMEOUT_S)
+        except Error as error:
+            _placement.warn_unreported(error)
+
+    async def _renew(self, placed: pb.PlaceResponse) -> None:
+        request = pb.RenewRequest(placement_id=placed.placement_id)
+        while True:
+            await asyncio.sleep(placed.lease_s / _placement.RENEWALS_PER_LEASE)
+            await self._report(lambda stub: stub.Renew, request)
+
+
+async def _drain(
+    outbox: asyncio.Queue[pb.ExecuteRequest | None],
+) -> AsyncIterator[pb.ExecuteRequest]:
+    while request := await outbox.get():
+        yield request
+
+
+class _Stream:
+    def __init__(
+        self, attempts: Attempts["_Stub"], start: pb.ExecuteRequest, metadata: Metadata
+    ) -> None:
+        self._outbox: asyncio.Queue[pb.ExecuteRequest | None] = asyncio.Queue()
+        self._outbox.put_nowait(start)
+        self._loop = asyncio.get_running_loop()
+        self._call = attempts.router.stub.Execute(
+            _drain(self._outbox), timeout=attempts.rpc_timeout_s(), metadata=metadata
+        )
+
+    def send(self, request: pb.ExecuteRequest) -> None:
+        self._outbox.put_nowait(request)
+
+    async def receive(self) -> pb.ExecuteResponse | None:
+        try:
+            response = await self._call.read()
+        except asyncio.CancelledError:
+            # gRPC raises this for a cancelled call too, and then the task must live on.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            return None
+        if not isinstance(response, pb.ExecuteResponse):
+            return None
+        if response.HasField("done") or response.HasField("failure"):
+            # Awaiting the status keeps the call from being counted as cancelled.
+            await self._call.code()
+        return response
+
+    def cancel(self) -> None:
+        if not self._loop.is_closed():
+            self._call.cancel()
+            self._outbox.put_nowait(None)  # Ends gRPC's sending task.
+
+
+class Cursor(BaseCursor["_Stub"]):
+    """Runs one statement at a time. Cancelling the awaiting task cancels the statement."""
+
+    _stream: _Stream | None
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection)
+        self.connection = connection
+
+    async def execute(
+        self, sql: str, parameters: Parameters | None = None, **options: Unpack[Options]
+    ) -> Self:
+        """As `autoslo.Cursor.execute`."""
+        self._reset()
+        statement = self.connection._statement(sql, parameters, **options)
+        attempts = self.connection._routers.attempts(statement.timeout_s)
+        try:
+            while not self._result.ready:
+                self._check_open()
+                start = self._start_request(statement, attempts)
+                self._attach(stream := _Stream(attempts, start, self.connection._metadata()))
+                try:
+                    while not self._result.ready:
+                        self._absorb(await stream.receive())
+                except grpc.RpcError as error:
+                    await asyncio.sleep(self._pause_before_retry(attempts, error))
+        except BaseException as error:
+            self._abandon(error)
+            raise
+        return self
+
+    async def executemany(
+        self, sql: str, seq_of_parameters: Iterable[Parameters], **options: Unpack[Options]
+    ) -> Self:
+        """One `execute` for each set of parameters, each committed by itself."""
+        self._reset()
+        rowcounts = []
+        for parameters in seq_of_parameters:
+            await self.execute(sql, parameters, **options)
+            await self._fill(math.inf)
+            rowcounts.append(self.rowcount)
+        self._count_many(rowcounts)
+        return self
+
+    async def fetchone(self) -> Row | None:
+        return await anext(self, None)
+
+    async def fetchmany(self, size: int | None = None) -> list[Row]:
+        return await self._fetch(self._fetch_size(size))
+
+    async def fetchall(self) -> list[Row]:
+        return await self._fetch(math.inf)
+
+    async def close(self) -> None:
+        """Cancels the statement if rows are still to come."""
+        self._close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Row:
+        self._check_fetchable()
+        if not self._result.rows:
+            await self._fill(1)
+        if not self._result.rows:
+            raise StopAsyncIteration
+        return self._result.rows.popleft()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _fetch(self, count: float) -> list[Row]:
+        self._check_fetchable()
+        await self._fill(count)
+        return self._result.take(count)
+
+    async def _fill(self, count: float) -> None:
+        try:
+            while not self._result.has(count):
+                try:
+                    self._absorb(await self._stream.receive() if self._stream else None)
+                except grpc.RpcError as error:
+                    raise self._lost(error) from None
+        except BaseException as error:
+            self._abandon(error)
+            raise

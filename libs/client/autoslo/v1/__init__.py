@@ -1,0 +1,1 @@
+"""The gRPC API, generated from protos/autoslo/v1 by scripts/generate_protos.py."""
