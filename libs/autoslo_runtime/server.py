@@ -61,7 +61,7 @@ async def grpc_server(
     settings: Settings, listener: Listener, *apis: Api, ready: bool = True
 ) -> AsyncIterator[RunningServer]:
     """Serves while the block runs. On leaving it takes no new call, and lets the others finish."""
-    _refuse_open_door(settings, listener)
+    check_exposure(settings, listener)
     interceptors: list[grpc.aio.ServerInterceptor] = [CallObserver()]
     if settings.auth.enabled:
         query_paths = [path for api in apis for path in api.query_paths()]
@@ -148,7 +148,8 @@ def _options(listener: Listener) -> list[tuple[str, int]]:
     ]
 
 
-def _refuse_open_door(settings: Settings, listener: Listener) -> None:
+def check_exposure(settings: Settings, listener: Listener) -> None:
+    """Refuses to open a port to the network with nothing to say who may call."""
     auth = settings.auth
     if auth.enabled or auth.allow_unauthenticated or settings.tls.require_client_cert:
         return

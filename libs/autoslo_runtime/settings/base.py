@@ -3,9 +3,12 @@
 import difflib
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 from autoslo_runtime.settings.duration import Duration
+
+# A validation context. Code may write `idle_s=`, but a config has one spelling of each key.
+KEYS_ONLY = "keys only"
 
 
 def _key(field_name: str) -> str:
@@ -33,18 +36,19 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
+    def _refuse_unknown_keys(cls, given: Any, info: ValidationInfo) -> Any:
         if given is None:  # A heading with everything under it commented out.
             return {}
         if isinstance(given, dict):
             keys = cls.config_keys()
+            names = () if info.context == KEYS_ONLY else cls.model_fields
             for key in given:
-                if key not in keys and key not in cls.model_fields:
-                    raise ValueError(unknown_key(str(key), keys))
+                if key not in keys and key not in names:
+                    raise ValueError(_unknown_key(str(key), keys))
         return given
 
 
-def unknown_key(key: str, known: list[str]) -> str:
+def _unknown_key(key: str, known: list[str]) -> str:
     # `password:hunter2`, with no space, is one key to YAML.
     key = key.split(":")[0].split("=")[0][:60]
     nearest = difflib.get_close_matches(key.lower(), known, n=1)

@@ -19,13 +19,14 @@ _UNITS_S = {
 _NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
 _PART = re.compile(rf"({_NUMBER})\s*([a-z]+)\s*")
 _MAX_LENGTH = 64
+_SCALARS = (str, int, float)
 
 
 def parse_duration(value: object) -> float:
     """Seconds in a duration. A bare number is seconds. Zero is allowed, a negative is not."""
     seconds = _seconds(value)
     if not 0 <= seconds < math.inf:
-        shown = repr(value)[:_MAX_LENGTH]
+        shown = repr(value)[:_MAX_LENGTH] if isinstance(value, _SCALARS) else "This"
         raise InputError(f"{shown} is not a duration: write it like 500ms, 30s, 5m or 1h30m.")
     return seconds
 
@@ -33,7 +34,8 @@ def parse_duration(value: object) -> float:
 def _seconds(value: object) -> float:
     if isinstance(value, timedelta):
         return value.total_seconds()
-    text = str(value).strip().lower()
+    # A list is not even printed: nested YAML aliases can make a short file expand to gigabytes.
+    text = str(value).strip().lower() if isinstance(value, _SCALARS) else ""
     if len(text) > _MAX_LENGTH:
         return math.nan
     try:
@@ -51,7 +53,7 @@ def format_duration(seconds: float) -> str:
         count = round(seconds / _UNITS_S[unit], 9)
         if count >= 1 and count.is_integer():
             return f"{count:.0f}{unit}"
-    return f"{seconds:g}s"
+    return f"{seconds:.9f}".rstrip("0").rstrip(".") + "s"
 
 
 Duration = Annotated[

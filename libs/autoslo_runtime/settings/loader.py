@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from autoslo_core.errors import InputError
+from autoslo_runtime.settings.base import KEYS_ONLY
 from autoslo_runtime.settings.environment import apply_environment
 from autoslo_runtime.settings.root import Settings
 from autoslo_runtime.settings.yaml_file import decode, parse_yaml, read_file
@@ -27,7 +28,7 @@ def load_settings(path: Path | None = None, environ: Mapping[str, str] = os.envi
 def parse_settings(document: Mapping[str, object], origin: str = "config") -> Settings:
     """Settings from a mapping shaped like the file. The environment plays no part."""
     try:
-        return Settings.model_validate(dict(document))
+        return Settings.model_validate(dict(document), context=KEYS_ONLY)
     except ValidationError as error:
         problems = [_describe(problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN]]
         separator = "\n  " if len(problems) > 1 else " "

@@ -36,6 +36,9 @@ class Instrument:
 class Counter(Instrument):
     def bind(self, meter: Meter) -> None:
         self._bound = meter.create_counter(self.name, description=self.description)
+        if self.label is None:
+            # Prometheus sees a first increase only if it has seen the zero.
+            self.add(amount=0)
 
     def add(self, label: str = "", amount: float = 1) -> None:
         if self._bound is not None:
