@@ -1,1 +1,1 @@
-"""Every decision AutoSLO makes. No I/O and no clock: state and `now_s` go in, a decision comes out."""
+"""Every decision. No I/O and no clock: state and `now_s` go in, a decision comes out."""
