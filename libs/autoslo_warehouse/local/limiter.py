@@ -17,6 +17,9 @@ import psutil
 # Linux updates a running process's CPU time at its own tick, commonly 4 ms: faster gains nothing.
 _BUSY_TICK_S = 0.004
 _IDLE_TICK_S = 0.010
+# A cluster that nobody uses should not keep a laptop awake. Its next query starts a little fast.
+_DORMANT_TICK_S = 0.100
+_DORMANT_AFTER_S = 30.0
 # CPU time that an idle cluster may save up. It makes up for a tick that comes late.
 _BURST_S = 0.004
 # A session is paused only once it has used this much, so that trivial statements stay quick.
@@ -48,7 +51,7 @@ class Limiter:
         self._cores = cores
         self._sessions: dict[int, _Session] = {}
         self._credit_s = _BURST_S
-        self._ticked_s = time.monotonic()
+        self._ticked_s = self._used_at_s = time.monotonic()
 
     def add(self, pid: int, server_pid: int) -> None:
         with suppress(OSError, psutil.Error):
@@ -56,6 +59,7 @@ class Limiter:
             if pid not in self._sessions and psutil.Process(pid).ppid() == server_pid:
                 clock = _cpu_clock(pid)
                 self._sessions[pid] = _Session(clock, clock())
+                self._used_at_s = time.monotonic()
 
     def tick(self) -> float | None:
         """Charges, pauses and resumes. Returns the seconds to the next tick, if one is needed."""
@@ -64,20 +68,19 @@ class Limiter:
         self._ticked_s = now_s
         used_s = sum(self._charge(pid) for pid in list(self._sessions))
         self._credit_s = min(self._credit_s + earned_s - used_s, _BURST_S)
-
-        if self._credit_s >= 0:
-            self.resume()
-        else:
-            for pid, session in self._sessions.items():
-                if not session.paused and session.unpaused_cpu_s > _PAUSE_AFTER_S:
-                    _send(pid, signal.SIGSTOP)
-                    session.paused = True
+        if used_s:
+            self._used_at_s = now_s
 
         if not self._sessions:
             return None
-        if self._credit_s < 0 and not used_s:
-            return min(-self._credit_s / self._cores, _IDLE_TICK_S)
-        return _IDLE_TICK_S if self._credit_s == _BURST_S and not used_s else _BUSY_TICK_S
+        if self._credit_s < 0:
+            self._pause()
+            return max(_BUSY_TICK_S, min(-self._credit_s / self._cores, _IDLE_TICK_S))
+        was_paused = any(session.paused for session in self._sessions.values())
+        self.resume()
+        if used_s or was_paused:
+            return _BUSY_TICK_S
+        return _DORMANT_TICK_S if now_s - self._used_at_s > _DORMANT_AFTER_S else _IDLE_TICK_S
 
     def resume(self) -> None:
         for pid, session in self._sessions.items():
@@ -91,6 +94,12 @@ class Limiter:
         self.tick()
         for pid in self._sessions:
             _send(pid, signal.SIGKILL)
+
+    def _pause(self) -> None:
+        for pid, session in self._sessions.items():
+            if not session.paused and session.unpaused_cpu_s > _PAUSE_AFTER_S:
+                _send(pid, signal.SIGSTOP)
+                session.paused = True
 
     def _charge(self, pid: int) -> float:
         session = self._sessions[pid]

@@ -1,0 +1,97 @@
+"""`autoslo up`: the local stack, in the foreground."""
+
+import signal
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from autoslo_cli.output import progress_bar, stderr
+from autoslo_core.errors import InputError
+
+app = typer.Typer()
+
+_CHECK_INTERVAL_S = 0.25
+
+
+@app.command(epilog="Example: autoslo up --state ~/autoslo-state")
+def up(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The router's port, or 0 for any free one.")
+    ] = 50051,
+    state: Annotated[
+        Path | None,
+        typer.Option(help="A folder that keeps the data and logs. By default they are temporary."),
+    ] = None,
+    scale: Annotated[
+        float,
+        typer.Option(min=0, max=10, help="TPC-DS scale for a new database, or 0 for no tables."),
+    ] = 0.1,
+    config: Annotated[
+        Path | None,
+        typer.Option(help="YAML file of settings. With the static provider, your own databases."),
+    ] = None,
+) -> None:
+    """Run all of AutoSLO on this machine, with TPC-DS, on loopback and with no token."""
+    if not (scale == 0 or scale >= 0.01):
+        raise InputError(f"--scale is {scale}: give 0, or a number from 0.01 to 10.")
+    stopped = _interrupt_on_signal()
+    try:
+        _run(_overrides(config), port, state, scale)
+    except BaseException:
+        # A library may turn the interruption into an error of its own.
+        if not stopped:
+            raise
+
+
+def _run(overrides: dict[str, Any], port: int, state: Path | None, scale: float) -> None:
+    from autoslo_cli.stack.local import local_stack
+
+    with ExitStack() as running:
+        with progress_bar() as report:
+            stack = running.enter_context(
+                local_stack(overrides, state=state, port=port, tpcds_scale=scale, report=report)
+            )
+        typer.echo(f"ready: {stack.address}")
+        notes = [f'Try: autoslo query "select 1" --slo 2s --address {stack.address}']
+        if stack.settings.warehouse.provider == "local":
+            notes.append("Delays and the billing minimum are scaled down to seconds.")
+        notes.append(f"Logs are in {stack.folder.path / 'logs'}. Ctrl-C stops everything.")
+        stderr.print("\n".join(notes), soft_wrap=True)
+        while True:
+            time.sleep(_CHECK_INTERVAL_S)
+            for process in stack.revive():
+                note = f"The {process.name} ended and was started again: see {process.log_path}."
+                stderr.print(note, soft_wrap=True)
+
+
+def _overrides(config: Path | None) -> dict[str, Any]:
+    from autoslo_runtime.settings import load_settings
+
+    settings = load_settings(config)
+    if settings.warehouse.provider not in ("local", "static"):
+        # With an empty Redis it would take the clusters of a real installation for its own.
+        raise InputError(
+            f"`autoslo up` does not drive the {settings.warehouse.provider} provider: "
+            "use `autoslo serve` or the Helm chart, or list its endpoints as static ones."
+        )
+    return settings.model_dump(exclude_unset=True, exclude={"auth", "tls", "redis"})
+
+
+def _interrupt_on_signal() -> list[int]:
+    """Returns the signals received. Only the first interrupts, so the clearing up is not cut."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
+    # `nohup` asks to outlive the terminal.
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, interrupt)
+    return received

@@ -1,0 +1,1 @@
+"""The local stack: all of AutoSLO on one machine, as real processes."""
