@@ -33,6 +33,7 @@ class PlacedQuery(NamedTuple):
     isolated_s: float
     predicted_s: float
     writer_only: bool
+    neighbours: int  # The queries that were running on the cluster when it came.
 
     def to_json(self) -> str:
         return json.dumps(self, separators=(",", ":"))
@@ -48,6 +49,15 @@ class Completion:
     outcome: Outcome
     end_s: float
     latency_s: float  # As the caller felt it, with any wait for a cluster.
+
+    @staticmethod
+    def of(
+        query: PlacedQuery, outcome: Outcome, end_s: float, latency_s: float | None
+    ) -> "Completion":
+        """Where the router did not measure the latency, it counts from the placement."""
+        if latency_s is None:
+            latency_s = max(0.0, end_s - query.arrival_s)
+        return Completion(query, outcome, end_s, latency_s)
 
     @property
     def slo_s(self) -> float:
@@ -101,6 +111,6 @@ def _event(cursor: str, fields: Mapping[bytes, bytes]) -> Event:
     if b"outcome" not in fields:
         return Event(cursor, query, None)
     end_s = float(fields[b"end_s"])
-    latency_s = float(fields[b"latency_s"] or max(0.0, end_s - query.arrival_s))
+    latency_s = float(fields[b"latency_s"]) if fields[b"latency_s"] else None
     outcome = Outcome(fields[b"outcome"].decode())
-    return Event(cursor, query, Completion(query, outcome, end_s, latency_s))
+    return Event(cursor, query, Completion.of(query, outcome, end_s, latency_s))

@@ -10,6 +10,7 @@ import numpy as np
 from autoslo_core.billing import billed_seconds
 from autoslo_core.compiler import Floats, Records
 from autoslo_core.fleet import MAX_TRACKED, RUNNING, Cluster
+from autoslo_model.states import STATE_WIDTH
 from autoslo_store.events import Completion, Outcome, PlacedQuery
 from autoslo_store.fleet import ClusterRecord
 
@@ -26,23 +27,24 @@ FORECAST = np.dtype(
     ]
 )
 _FORECAST_FIELDS = list(FORECAST.names or ())
+_ROW = np.dtype([("arrival_s", "<f8"), ("slo_s", "<f8"), *FORECAST.descr])
+_ROW_FIELDS = list(_ROW.names or ())
 
-# For a query whose forecast was lost: this puts its p90 at three times its median.
+# Older queries are tracked again as newer ones end, and rebuilding a state is slow.
+MAX_FORECASTS = 2 * MAX_TRACKED
+
+# For a query whose forecast is not kept: this puts its p90 at three times its median.
 _UNKNOWN_SCALE = 0.5
 
 
 @dataclass(frozen=True)
 class Forecasts:
-    """The predictions for a cluster's tracked queries, as of its latest arrival."""
+    """The predictions for a cluster's newest queries, as of its latest arrival."""
 
-    model: str = ""  # The version that made the states. Empty when there are none.
     rows: bytes = b""  # FORECAST records
-    states: bytes = b""  # Little-endian float32, a row for each record
-
-    @staticmethod
-    def of(model: str, running: Records, states: Floats) -> "Forecasts":
-        rows = running[_FORECAST_FIELDS].astype(FORECAST).tobytes()
-        return Forecasts(model, rows, np.asarray(states, "<f4").tobytes() if model else b"")
+    # Little-endian float32, a row for each record. A row names the model version that wrote it,
+    # and any other version rebuilds it before use.
+    states: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,9 @@ class Load:
         return sorted(self.queries.values(), key=lambda query: (query.arrival_s, query.id))
 
     @cached_property
-    def _stored(self) -> dict[int, tuple[int, list[float]]]:
+    def _stored(self) -> dict[int, tuple[int, tuple[float, ...]]]:
         rows = np.frombuffer(self.forecasts.rows, FORECAST).tolist()
-        return {query_id: (i, values) for i, (query_id, *values) in enumerate(rows)}
+        return {row[0]: (i, row) for i, row in enumerate(rows)}
 
     @cached_property
     def running(self) -> Records:
@@ -72,34 +74,43 @@ class Load:
                 forecast = self._stored[query.id][1]
             else:
                 head = (math.log(max(query.predicted_s, 1e-6)), _UNKNOWN_SCALE)
-                forecast = [query.isolated_s, query.predicted_s, *head, *head]
-            rows.append((query.id, query.arrival_s, query.slo_s, *forecast, 0.0, 0.0))
-        return np.array(rows, RUNNING)
+                forecast = (query.id, query.isolated_s, query.predicted_s, *head, *head)
+            rows.append((query.arrival_s, query.slo_s, *forecast))
+        running = np.zeros(len(rows), RUNNING)
+        running[_ROW_FIELDS] = np.array(rows, _ROW)
+        return running
 
     @cached_property
-    def _states(self) -> Floats | None:
-        tracked = self.ordered[-MAX_TRACKED:]
-        if not self.forecasts.states or any(query.id not in self._stored for query in tracked):
-            return None
-        states = np.frombuffer(self.forecasts.states, "<f4").reshape(len(self._stored), -1)
-        return states[[self._stored[query.id][0] for query in tracked]]
+    def states(self) -> Floats:
+        """A row for each of the newest running queries: zeros where none is kept."""
+        newest = self.ordered[-MAX_FORECASTS:]
+        stored = np.frombuffer(self.forecasts.states, "<f4")
+        if len(stored) != len(self._stored) * STATE_WIDTH:  # Written by another release.
+            return np.zeros((len(newest), STATE_WIDTH), np.float32)
+        table = np.concatenate((stored, np.zeros(STATE_WIDTH, np.float32))).reshape(-1, STATE_WIDTH)
+        return table[[self._stored.get(query.id, (-1,))[0] for query in newest]]
 
-    def states(self, model: str) -> Floats | None:
-        """A row for each tracked query. None unless this very model made every one of them."""
-        return self._states if model == self.forecasts.model else None
+    def forecasts_after(self, tracked: Records, states: Floats) -> Forecasts:
+        """What to store, given the tracked queries and their states once one more has joined."""
+        if len(self.queries) > MAX_TRACKED:
+            older = slice(1 - MAX_FORECASTS, -MAX_TRACKED)
+            tracked = np.concatenate((self.running[older], tracked))
+            states = np.concatenate((self.states[older], states))
+        rows = tracked[_FORECAST_FIELDS].astype(FORECAST)
+        return Forecasts(rows.tobytes(), np.asarray(states, "<f4").tobytes())
 
-    def as_cluster(self, record: ClusterRecord, states: Floats | None = None) -> Cluster:
+    def as_cluster(self, record: ClusterRecord, ready_at_s: float) -> Cluster:
         return Cluster(
             record.serial,
             record.size,
-            record.since_s,
+            ready_at_s,
             writer=record.writer,
             pinned=record.pinned or record.adopted,
             last_routed_s=self.last_routed_s,
             last_completed_s=self.last_completed_s,
             timer_start_s=self.timer_start_s,
             running=self.running,
-            states=states,
+            states=self.states,
         )
 
     def _open_window_s(self, now_s: float, minimum_s: float) -> float:
@@ -145,6 +156,4 @@ class Arrival:
     timer_start_s: float
     closed_s: float = 0.0  # The length of the window that the query's own window followed.
     forecasts: Forecasts = Forecasts()
-    # The picture that the decision was made on.
-    as_of: int = 0
-    was_busy: bool = False
+    as_of: int = 0  # The revision that the decision was made on.

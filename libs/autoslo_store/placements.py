@@ -41,6 +41,10 @@ class Verdict(StrEnum):
     CLOSED = "closed"
     FULL = "full"
 
+    @property
+    def is_placed(self) -> bool:
+        return self in (Verdict.PLACED, Verdict.PLACED_UNLISTED)
+
 
 class NoFleetError(StoreUnavailableError):
     """Redis is new or has lost its data, and the autoscaler has not built the fleet yet."""
@@ -55,6 +59,10 @@ class FleetCopy:
 
     def load(self, name: str) -> Load:
         return self.loads.get(name, _NO_LOAD)
+
+    def query(self, query_id: int) -> PlacedQuery | None:
+        found = (load.queries.get(query_id) for load in self.loads.values())
+        return next(filter(None, found), None)
 
     def add(self, arrival: Arrival) -> None:
         name = arrival.query.cluster
@@ -90,7 +98,7 @@ def _lives(clusters: Sequence[ClusterRecord]) -> set[tuple[str, int]]:
 
 
 def _parse_load(fields: Sequence[Any], queries: Sequence[bytes]) -> Load:
-    routed_s, completed_s, timer_start_s, billed_s, suspect_until_s, model, rows, states = fields
+    routed_s, completed_s, timer_start_s, billed_s, suspect_until_s, rows, states = fields
     return Load(
         {query.id: query for query in map(PlacedQuery.from_json, queries)},
         float(routed_s or -math.inf),
@@ -98,7 +106,7 @@ def _parse_load(fields: Sequence[Any], queries: Sequence[bytes]) -> Load:
         float(timer_start_s or -math.inf),
         float(billed_s or 0),
         float(suspect_until_s or -math.inf),
-        Forecasts((model or b"").decode(), rows or b"", states or b""),
+        Forecasts(rows or b"", states or b""),
     )
 
 
@@ -151,12 +159,12 @@ class Placements:
         query, forecasts = arrival.query, arrival.forecasts
         result, refreshed = await self._call(
             *("place", query.cluster, query.id, query.to_json(), query.fingerprint),
-            *(query.arrival_s, self._lease_s, check.value, arrival.as_of, int(arrival.was_busy)),
+            *(query.arrival_s, self._lease_s, check.value, arrival.as_of, query.neighbours),
             *(arrival.timer_before_s, arrival.timer_start_s, f"{arrival.closed_s:.6f}"),
-            *(forecasts.model, forecasts.rows, forecasts.states),
+            *(forecasts.rows, forecasts.states),
         )
         verdict = Verdict(result.decode())
-        if verdict in (Verdict.PLACED, Verdict.PLACED_UNLISTED) and query.cluster not in refreshed:
+        if verdict.is_placed and query.cluster not in refreshed:
             self._copy.add(arrival)
         return verdict
 
@@ -168,11 +176,8 @@ class Placements:
         result, refreshed = await self._call("complete", query_id, outcome.value, end_s, given)
         if result == b"unknown":
             return None
-        query = PlacedQuery.from_json(result[0])
-        if latency_s is None:
-            latency_s = max(0.0, end_s - query.arrival_s)
-        done = Completion(query, outcome, end_s, latency_s)
-        if query.cluster not in refreshed:
+        done = Completion.of(PlacedQuery.from_json(result[0]), outcome, end_s, latency_s)
+        if done.query.cluster not in refreshed:
             self._copy.remove(done)
         return done, bool(result[1])
 

@@ -53,8 +53,8 @@ end
 
 local operations = {}
 
-function operations.place(name, id, query, fingerprint, arrival_s, lease_s, check, as_of, was_busy,
-                          timer_before_s, timer_start_s, closed_s, model, forecasts, states)
+function operations.place(name, id, query, fingerprint, arrival_s, lease_s, check, as_of, neighbours,
+                          timer_before_s, timer_start_s, closed_s, forecasts, states)
   local running, load = prefix .. 'running:' .. name, prefix .. 'load:' .. name
   local known = redis.call('HMGET', load, 'state', 'placed_revision', 'timer_start_s', 'last_routed_s')
   local state = known[1]
@@ -65,7 +65,7 @@ function operations.place(name, id, query, fingerprint, arrival_s, lease_s, chec
   if redis.call('HEXISTS', placed, id) == 1 then return 'duplicate' end
   local is_busy = redis.call('EXISTS', running) == 1
   -- An unseen completion only makes a cluster better, unless it paused the billing timer.
-  local is_stale = tonumber(known[2] or 0) > tonumber(as_of) or (was_busy == '1' and not is_busy)
+  local is_stale = tonumber(known[2] or 0) > tonumber(as_of) or (neighbours ~= '0' and not is_busy)
   if check == 'picture' and is_stale then return 'conflict' end
   if redis.call('HLEN', placed) >= $max_running then return 'full' end
 
@@ -77,7 +77,7 @@ function operations.place(name, id, query, fingerprint, arrival_s, lease_s, chec
   redis.call('HSET', load, 'placed_revision', revision, 'alone', is_busy and '' or id,
              'last_routed_s', is_late and known[4] or arrival_s)
   if forecasts ~= '' then
-    redis.call('HSET', load, 'model', model, 'forecasts', forecasts, 'states', states)
+    redis.call('HSET', load, 'forecasts', forecasts, 'states', states)
   end
   -- The core works the timer out. A window is closed once, by whoever saw it open.
   if timer_start_s ~= known[3] and (not known[3] or known[3] == timer_before_s) then
@@ -144,8 +144,7 @@ if revision > seen then
   for _, name in ipairs(redis.call('ZRANGEBYSCORE', revisions, seen + 1, '+inf')) do
     if name ~= own then
       local load = redis.call('HMGET', prefix .. 'load:' .. name, 'last_routed_s',
-        'last_completed_s', 'timer_start_s', 'billed_s', 'suspect_until_s', 'model', 'forecasts',
-        'states')
+        'last_completed_s', 'timer_start_s', 'billed_s', 'suspect_until_s', 'forecasts', 'states')
       loads[#loads + 1] = {name, load, redis.call('HVALS', prefix .. 'running:' .. name)}
     end
   end

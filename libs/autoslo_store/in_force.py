@@ -1,0 +1,46 @@
+"""The rules in force: the config's, under an operator's SLO rules and the plan."""
+
+from autoslo_core.knobs import Rules
+from autoslo_runtime.settings import Settings
+from autoslo_runtime.settings.rules import configured_rules
+from autoslo_runtime.settings.slo import SloSettings
+from autoslo_store import documents
+from autoslo_store.connection import Store
+
+
+def apply_slo(store: Store, slo: SloSettings | None) -> None:
+    """Puts `slo` in place of the config's section, on every service. None undoes that."""
+    key = store.key("slo")
+    if slo is None:
+        store.redis.delete(key)
+    else:
+        text = slo.model_dump_json(exclude_none=True)
+        store.redis.hset(key, mapping={"applied_s": store.now_s(), "slo": text})
+
+
+class InForce:
+    """`refresh` reads two version numbers, and more only when one of them has changed."""
+
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self.slo = settings.slo
+        self.rules: Rules = configured_rules(settings)
+        self._store = store
+        self._settings = settings
+        self._slo_applied_s: bytes | None = None
+
+    @property
+    def is_slo_applied(self) -> bool:
+        return self._slo_applied_s is not None
+
+    def refresh(self) -> None:
+        if self._refresh_slo():
+            self.rules = configured_rules(self._settings.model_copy(update={"slo": self.slo}))
+
+    def _refresh_slo(self) -> bool:
+        key = self._store.key("slo")
+        if self._store.redis.hget(key, "applied_s") == self._slo_applied_s:
+            return False
+        applied_s, text = self._store.redis.hmget(key, "applied_s", "slo")
+        self.slo = documents.load(SloSettings, text) if text else self._settings.slo
+        self._slo_applied_s = applied_s
+        return True
