@@ -43,6 +43,11 @@ class Execution:
     slo_s: float = math.nan
 
 
+def arrival_order(start_s: float, query_id: str) -> tuple[float, int, str]:
+    """Ties go by id, 9 before 10, so that the order of a file's rows changes nothing."""
+    return start_s, len(query_id), query_id
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """Queries in order of arrival. Two queries can interfere only if they share `cluster`."""
@@ -90,7 +95,7 @@ class History:
     @staticmethod
     def of(executions: Iterable[Execution]) -> "History":
         """Sorts by arrival. Of a template's versions, one with a plan is kept."""
-        rows = sorted(executions, key=lambda row: row.start_s)
+        rows = sorted(executions, key=lambda row: arrival_order(row.start_s, row.query_id))
         templates: dict[str, Template] = {}
         for row in rows:
             known = templates.setdefault(row.template.fingerprint, row.template)

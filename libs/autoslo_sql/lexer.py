@@ -17,6 +17,8 @@ MAX_SQL_BYTES = 16 * 1024 * 1024
 MAX_NESTING = 1000
 # Bounds the work of every later step. Lists have already shrunk when tokens are counted.
 MAX_TOKENS = 50_000
+# Bounds the lexer's own time, on millions of comments or of list items that it cannot skip.
+_MAX_STEPS = 500_000
 
 # A string, since it parses both where a number can stand and after DATE or INTERVAL.
 LITERAL = "'1'"
@@ -62,6 +64,8 @@ _TOKEN = re.compile(
 _WORD, _VALUE, _OPEN, _CLOSE, _COMMA, _LINE_COMMENT, _QUOTE, _OPERATOR, _OTHER = range(1, 10)
 
 _STRING_BODY = re.compile(r"(?:[^'\\]++|''|\\[^']){0,4096}")
+_ESCAPING_BODY = re.compile(r"(?:[^'\\]++|''|\\.?){0,4096}", re.DOTALL)
+_STANDARD_BODY = re.compile(r"(?:[^']++|''){0,4096}")
 _NAME_BODY = re.compile(r'(?:[^"]++|""){0,4096}')
 _COMMENT_MARK = re.compile(r"/\*|\*/")
 
@@ -188,15 +192,16 @@ def _scan_both_ways(sql: str) -> _Tokens:
 def _scan(sql: str, *, backslash_escapes: bool | None) -> _Tokens:
     scan = _Tokens()
     tokens = scan.tokens
+    steps = 0
     position: int | None = 0
     while position is not None:
         matches, position = _TOKEN.finditer(sql, position), None
         for match in matches:
-            group = match.lastindex
-            if group is None or group == _LINE_COMMENT:
-                continue
+            if (group := match.lastindex) is None:
+                break
             text = match[group]
-            if group == _OTHER or scan.too_deep or len(tokens) >= MAX_TOKENS:
+            steps += 1
+            if group == _OTHER or scan.too_deep or len(tokens) >= MAX_TOKENS or steps > _MAX_STEPS:
                 tokens.append(OPAQUE)
                 break
             if group == _WORD:
@@ -217,7 +222,7 @@ def _scan(sql: str, *, backslash_escapes: bool | None) -> _Tokens:
             elif group == _QUOTE:
                 position = _read_quoted(scan, sql, text, match.end(), backslash_escapes)
                 break
-            elif scan.next_item():
+            elif group == _COMMA and scan.next_item():
                 # A short cut past items that would be dropped one by one.
                 position = _end_of(_PLAIN_ITEMS, sql, match.end())
                 break
@@ -268,12 +273,14 @@ def _closing_quote(body: re.Pattern[str], sql: str, position: int) -> int:
 def _string_end(
     scan: _Tokens, sql: str, position: int, backslash_escapes: bool | None
 ) -> int | None:
-    while sql[position := _closing_quote(_STRING_BODY, sql, position)] == "\\":
-        if backslash_escapes is None:
-            return None
-        scan.met_escaped_quote = True
-        position = min(position + (2 if backslash_escapes else 1), len(sql))
-    return position + 1
+    position = _closing_quote(_STRING_BODY, sql, position)
+    if sql[position] == "'":
+        return position + 1
+    if backslash_escapes is None:
+        return None
+    scan.met_escaped_quote = True
+    body = _ESCAPING_BODY if backslash_escapes else _STANDARD_BODY
+    return _closing_quote(body, sql, position) + 1
 
 
 def _dollar_quote_end(sql: str, start: int, tag: str) -> int:

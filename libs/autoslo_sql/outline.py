@@ -41,7 +41,7 @@ class Outline:
     schemas: set[str] = field(default_factory=set)
     ctes: set[str] = field(default_factory=set)
     calls: list[str] = field(default_factory=list)
-    """Names of functions, with their schema if it is not pg_catalog."""
+    """Names of functions, with their schema and quotes if they have any."""
     joins: int = 0
     depth: int = 0
 
@@ -70,8 +70,7 @@ def plain_name(token: str) -> str:
 def outline_of(tokens: list[str]) -> Outline:
     outline = Outline()
     scopes = [_Scope()]
-    # A keyword that serves as a label is blanked, so that it means nothing to the next token.
-    before = ""
+    before = ";"
     for i, token in enumerate(tokens):
         scope = scopes[-1]
         after = tokens[i + 1] if i + 1 < len(tokens) else ""
@@ -89,14 +88,13 @@ def outline_of(tokens: list[str]) -> Outline:
         elif scope.in_with and before in ("with", "recursive", ",") and token != "recursive":
             outline.ctes.add(plain_name(token))
         elif after == "(" and _is_call(scope, token, before):
-            schema = tokens[i - 2] if before == "." and i > 1 else "pg_catalog"
-            name = token.strip('"') if token.islower() else token
-            outline.calls.append(name if schema == "pg_catalog" else f"{schema}.{name}")
+            outline.calls.append(f"{tokens[i - 2]}.{token}" if before == "." else token)
             scope.expects_table = False
         elif scope.expects_table and (before == "." or _can_name_table(token)):
             outline.tables.append(plain_name(token))
             scope.expects_table = False
         elif before == "." or (before == "as" and token not in ("select", "with")):
+            # A label may be spelled like a keyword. It must mean nothing to the next token.
             token = ""
         elif token[0] != '"':
             _note_keyword(outline, scope, token, before)
@@ -119,17 +117,17 @@ def _is_call(scope: _Scope, token: str, before: str) -> bool:
 def _note_keyword(outline: Outline, scope: _Scope, token: str, before: str) -> None:
     outline.keywords[token] += 1
     if token in _ENDS_FROM:
-        scope.in_from = scope.expects_table = False
+        scope.in_from = scope.in_with = scope.expects_table = False
     if token in ("select", "insert", "update", "delete", "merge", "values", "table"):
         scope.is_query, scope.in_with = True, False
-    if token == "with" and before in ("", "(", ";", "as") and not scope.is_query:
+    if token == "with" and before in ("(", ";", "as") and not scope.is_query:
         scope.in_with, scope.in_from, scope.expects_table = True, False, False
     elif token == "from" and scope.is_query and before != "distinct":
         scope.in_from = scope.expects_table = True
     elif token in ("join", ",") and scope.in_from:
         scope.expects_table = True
         outline.joins += 1
-    elif token in ("into", "table") or (token == "update" and before in ("", "(", ")", ";")):
+    elif token in ("into", "table") or (token == "update" and before in ("(", ")", ";")):
         scope.expects_table = True
     elif token == LITERAL:
         scope.expects_table = False
