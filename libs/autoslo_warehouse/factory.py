@@ -11,6 +11,11 @@ def make_provider(settings: Settings) -> Provider:
 
         return StaticProvider(settings.warehouse.static)
 
+    if settings.warehouse.provider == "redshift":
+        from autoslo_warehouse.redshift.provider import RedshiftProvider
+
+        return RedshiftProvider(settings.warehouse.redshift)
+
     from autoslo_warehouse.local.provider import LocalProvider
 
     return LocalProvider(settings.warehouse.local)

@@ -7,6 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, PositiveInt, SecretStr, model_validator
 
 from autoslo_runtime.settings.base import Section
+from autoslo_runtime.settings.redshift import RedshiftSettings
 
 
 class LocalSettings(Section):
@@ -78,6 +79,7 @@ class WarehouseSettings(Section):
     )
     local: LocalSettings = Field(default_factory=LocalSettings)
     static: StaticSettings = Field(default_factory=StaticSettings)
+    redshift: RedshiftSettings = Field(default_factory=RedshiftSettings)
 
     @model_validator(mode="after")
     def _check_provider(self) -> Self:
@@ -85,4 +87,8 @@ class WarehouseSettings(Section):
             raise ValueError("the static provider needs `static.endpoints`")
         if self.static.endpoints and "provider" not in self.model_fields_set:
             raise ValueError("set `provider: static` to use `static.endpoints`")
+        if self.provider == "redshift" and self.redshift.producer is None:
+            raise ValueError("the redshift provider needs `redshift.producer`")
+        if self.redshift.producer and "provider" not in self.model_fields_set:
+            raise ValueError("set `provider: redshift` to use `redshift.producer`")
         return self

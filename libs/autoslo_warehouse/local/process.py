@@ -3,7 +3,6 @@
 import fcntl
 import json
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -13,6 +12,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+
+import psutil
 
 from autoslo_core.errors import InputError
 from autoslo_warehouse.local.keeper import GRACE_S, Job
@@ -91,10 +92,15 @@ class KeptProcess:
         return self._pid(1)
 
     def ask_to_stop(self) -> None:
-        if pid := self.keeper_pid:
-            with suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGTERM)
-                os.kill(pid, signal.SIGCONT)
+        if (pid := self.keeper_pid) is None:
+            return
+        with suppress(psutil.NoSuchProcess):
+            keeper = psutil.Process(pid)
+            if keeper.status() != psutil.STATUS_ZOMBIE:
+                keeper.terminate()
+                keeper.resume()
+                return
+        self._kill_paused()
 
     def stop(self) -> None:
         """Returns once every process of it has gone."""
@@ -122,6 +128,15 @@ class KeptProcess:
             tail = log.read().decode(errors="replace").splitlines()[-8:]
         quoted = "".join(f"\n  {line}" for line in tail)
         return LocalError(f"The local {self.name} {what}. The end of {self.log_path}:{quoted}")
+
+    def _kill_paused(self) -> None:
+        """If the keeper and the server were killed together, nobody else will end these."""
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.status() == psutil.STATUS_STOPPED and any(
+                    file.path == str(self.pid_path) for file in process.open_files()
+                ):
+                    process.kill()
 
     def _pid(self, index: int) -> int | None:
         with suppress(FileNotFoundError, IndexError):

@@ -2,9 +2,12 @@
 
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from psycopg2.extensions import cursor as Cursor
 
 from autoslo_warehouse.local.folder import write_private
 from autoslo_warehouse.local.postgres import ROLE, Postgres
@@ -41,30 +44,40 @@ def load(writer: Postgres, scale: float, report: Callable[[str, float], None]) -
         closing(writer.connect(admin=True)) as connection,
         connection.cursor() as cursor,
         tempfile.TemporaryDirectory(dir=writer.folder.path / "run") as scratch,
+        ThreadPoolExecutor(1) as exporter,
     ):
         report("Generating TPC-DS", 0.0)
         generator.execute("CALL dsdgen(sf = ?)", [scale])
-        tables = generator.execute(_COLUMNS).fetchall()
-        csv = Path(scratch, "table.csv")
+        tables = dict(generator.execute(_COLUMNS).fetchall())
+
+        def export(table: str) -> Path:
+            csv = Path(scratch, f"{table}.csv")
+            generator.table(table).write_csv(str(csv), header=False)
+            return csv
+
         cursor.execute(f"BEGIN; SET LOCAL ROLE {ROLE}")
-        for done, (table, columns) in enumerate(tables):
+        # The export runs ahead on another core.
+        for done, csv in enumerate(exporter.map(export, tables)):
             report("Loading TPC-DS", done / len(tables))
-            cursor.execute("SELECT to_regclass(%s) IS NULL", [table])
-            # Loading never replaces a table, which may be the user's own.
-            if cursor.fetchone() == (True,):
-                generator.table(table).write_csv(str(csv), header=False)
-                cursor.execute(f"CREATE TABLE {table} ({columns})")
-                with csv.open("rb") as rows:
-                    # Frozen rows leave nothing for a first read, or for autovacuum, to rewrite.
-                    copy = f"COPY {table} FROM STDIN (FORMAT csv, FREEZE)"
-                    cursor.copy_expert(copy, rows, size=1 << 20)
+            _copy(cursor, csv.stem, tables[csv.stem], csv)
+            csv.unlink()
         cursor.execute("COMMIT")
         report("Analyzing TPC-DS", 1.0)
         # Otherwise autovacuum would see these counts late, and redo it during the first queries.
         cursor.execute("SELECT pg_stat_force_next_flush()")
-        cursor.execute(f"VACUUM (ANALYZE) {', '.join(table for table, _ in tables)}")
+        cursor.execute(f"VACUUM (ANALYZE) {', '.join(tables)}")
         cursor.execute("CHECKPOINT")
     write_private(marker, f"{scale}\n")
+
+
+def _copy(cursor: Cursor, table: str, columns: str, csv: Path) -> None:
+    cursor.execute("SELECT to_regclass(%s) IS NULL", [table])
+    # Loading never replaces a table, which may be the user's own.
+    if cursor.fetchone() == (True,):
+        cursor.execute(f"CREATE TABLE {table} ({columns})")
+        with csv.open("rb") as rows:
+            # Frozen rows leave nothing for a first read, or for autovacuum, to rewrite.
+            cursor.copy_expert(f"COPY {table} FROM STDIN (FORMAT csv, FREEZE)", rows, size=1 << 20)
 
 
 def _generator() -> "DuckDBPyConnection":
