@@ -24,6 +24,9 @@ class State(StrEnum):
     DELETING = "deleting"
 
 
+UNREACHABLE = "unreachable"  # How a ready cluster that does not answer is shown.
+
+
 class Mode(StrEnum):
     ACTIVE = "active"
     PAUSED = "paused"
@@ -42,6 +45,17 @@ class ClusterRecord:
     adopted: bool = False
     pinned: bool = False
     unreachable_since_s: float | None = None
+    problem: str = ""  # Why the provider's latest call for it failed.
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it takes queries, or will."""
+        return self.state in (State.STARTING, State.READY)
+
+    @property
+    def shown_state(self) -> str:
+        is_silent = self.state is State.READY and self.unreachable_since_s is not None
+        return UNREACHABLE if is_silent else self.state
 
 
 @dataclass(frozen=True)
@@ -61,6 +75,7 @@ class Order:
     size: int
     reason: str
     until_s: float
+    pinned: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,8 +97,9 @@ class Ledger:
     failed_spinups: int = 0  # In a row.
     retry_at_s: float = 0.0
     plan_version: int = 0
-    scheduled_until_s: float = 0.0  # Every scheduled spinup up to then has been dealt with.
-    rehearsed: Mapping[str, float] = field(default_factory=dict)  # A dry run's actions, and when.
+    scheduled: Mapping[str, float] = field(default_factory=dict)  # Dealt with, and when due.
+    said: Mapping[str, float] = field(default_factory=dict)  # When a notice was last recorded.
+    problem: str = ""  # Why the provider's latest listing failed.
     day: Day = Day()
     metered_s: Mapping[str, float] = field(default_factory=dict)  # Billed time already in a day.
     tallied_event: str = "0-0"

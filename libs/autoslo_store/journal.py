@@ -44,13 +44,13 @@ class AuditEntry:
 
 def read_decisions(store: Store, count: int = MAX_ENTRIES) -> list[Decision]:
     """The latest, oldest first."""
-    texts = store.redis.lrange(store.key("decisions"), -count, -1)
+    texts = store.redis.lrange(store.key("decisions"), -count, -1) if count else []
     return [documents.load(Decision, text) for text in texts]
 
 
 def read_audit(store: Store, count: int = MAX_ENTRIES) -> list[AuditEntry]:
     """The latest, oldest first."""
-    texts = store.redis.lrange(store.key("audit"), -count, -1)
+    texts = store.redis.lrange(store.key("audit"), -count, -1) if count else []
     return [documents.load(AuditEntry, text) for text in texts]
 
 

@@ -19,6 +19,10 @@ return 'taken'
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 
 
+def is_taken(store: Store, name: str) -> bool:
+    return bool(store.redis.exists(store.key("lease", name)))
+
+
 class Lease:
     """Every tenure has a new token. A fenced write checks it against `key` in the same script.
 

@@ -1,0 +1,197 @@
+"""The loop around the step: hold the lease, observe, store the draft, and only then act on it."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from concurrent.futures import Executor
+from contextlib import suppress
+
+from autoslo_autoscaler.adviser import Adviser
+from autoslo_autoscaler.draft import Draft
+from autoslo_autoscaler.life_cycle import Listing, Report
+from autoslo_autoscaler.provider_calls import ProviderCalls
+from autoslo_autoscaler.step import Advice, Observed, step
+from autoslo_autoscaler.windows import Windows
+from autoslo_runtime.settings import Settings
+from autoslo_runtime.telemetry import metrics
+from autoslo_store import placements
+from autoslo_store.connection import Store, StoreUnavailableError
+from autoslo_store.events import MAX_EVENTS, Event, cursor_at, position, read_events
+from autoslo_store.fleet import UNREACHABLE, FleetState, Mode, State, commit_fleet, read_fleet
+from autoslo_store.in_force import InForce
+from autoslo_store.lease import Lease
+from autoslo_store.placements import FleetCopy
+from autoslo_warehouse.provider import Provider
+
+log = logging.getLogger(__name__)
+
+LEASE = "autoscaler"
+
+_LEADER_GAUGES = (
+    metrics.SLO_TARGET,
+    metrics.SPEND_TODAY,
+    metrics.SPEND_CAP,
+    metrics.CLUSTERS,
+    metrics.FLEET_SIZE,
+    metrics.SCALING_PAUSED,
+    metrics.PLAN_AGE,
+)
+
+
+class _Tenure:
+    """What a leader knows that is not stored. None of it outlives its lease."""
+
+    def __init__(self, token: str, calls: ProviderCalls, adviser: Adviser) -> None:
+        self.token, self.calls, self.adviser = token, calls, adviser
+        self.copy, self.windows = FleetCopy(), Windows()
+        self.cursor: str | None = None
+        self.steady_since_s: float | None = None
+        # Kept until a step that has used them is stored.
+        self.events: list[Event] = []
+        self.reports: list[Report] = []
+        self.listing: Listing | None = None
+        self.advice: Advice | None = None
+
+
+class Leader:
+    def __init__(
+        self, settings: Settings, store: Store, provider: Provider, executor: Executor
+    ) -> None:
+        self._settings = settings
+        self._store = store
+        self._provider = provider
+        self._executor = executor
+        self._in_force = InForce(store, settings)
+        self._lease = Lease(store, LEASE, settings.autoscaler.lease_s)
+        self._tenure: _Tenure | None = None
+        self._last_seen: FleetState | None = None
+        self._is_online = True
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            started_s = time.monotonic()
+            try:
+                self.tick()
+            except Exception:
+                log.exception("A step of the autoscaler failed")
+            stop.wait(self._settings.autoscaler.tick_s - (time.monotonic() - started_s))
+        with suppress(StoreUnavailableError):
+            self._lease.release()  # So that a standby need not wait for it to run out.
+
+    def tick(self) -> None:
+        try:
+            if self._lease.hold():
+                self._lead(self._current_tenure())
+            else:
+                self._stand_by()
+        except StoreUnavailableError as error:
+            if self._is_online:
+                log.warning("Scaling stands still. %s", error)
+            self._is_online = False
+            if self._tenure is not None:
+                self._tenure.steady_since_s = None
+        else:
+            self._is_online = True
+        metrics.DEGRADED.set(not self._is_online, "redis")
+        metrics.LEADER.set(self._lease.is_held)
+        if not self._lease.is_held:
+            for gauge in _LEADER_GAUGES:
+                gauge.clear()
+
+    def _stand_by(self) -> None:
+        if self._tenure is not None:
+            log.info("Another autoscaler leads now")
+        self._tenure = None
+        if (state := read_fleet(self._store)).version:
+            self._last_seen = state
+
+    def _current_tenure(self) -> _Tenure:
+        lease, token = self._lease, self._lease.token
+        if self._tenure is None or self._tenure.token != token:
+            log.info("This autoscaler leads now")
+            calls = ProviderCalls(
+                self._provider,
+                self._executor,
+                self._settings.autoscaler,
+                may_act=lambda: lease.is_held and lease.token == token,
+            )
+            self._tenure = _Tenure(token, calls, Adviser(self._store, self._executor))
+        return self._tenure
+
+    def _lead(self, tenure: _Tenure) -> None:
+        self._in_force.refresh()
+        state, now_s = read_fleet(self._store), self._store.now_s()
+        observed = self._observe(tenure, state, now_s)
+        draft = Draft(state, self._settings, self._in_force.rules, self._provider, now_s)
+        if not step(draft, observed):
+            tenure.listing = None
+            tenure.calls.start_due(state, tenure.copy, now_s)
+            return
+        if draft.state != state or draft.decisions:
+            if not commit_fleet(self._store, draft.state, draft.decisions, lease=self._lease):
+                return  # An operator or a query came in between. The next step will see it.
+            _announce(draft)
+        tenure.events, tenure.reports, tenure.listing, tenure.advice = [], [], None, None
+        self._last_seen = draft.state
+        tenure.calls.start_due(draft.state, tenure.copy, now_s)
+        tenure.adviser.watch(draft, tenure.copy, tenure.windows)
+        _set_gauges(draft)
+
+    def _observe(self, tenure: _Tenure, state: FleetState, now_s: float) -> Observed:
+        reports, listing = tenure.calls.collect()
+        tenure.reports += reports
+        tenure.listing = listing or tenure.listing
+        tenure.advice = tenure.adviser.collect() or tenure.advice
+        lease_s = self._settings.routing.lease_s
+        if state.version:
+            placements.refresh(self._store, tenure.copy, lease_s)
+            self._read_events(tenure, state, now_s)
+        else:
+            tenure.copy, tenure.steady_since_s = FleetCopy(), None
+        if tenure.steady_since_s is None or tenure.steady_since_s > now_s:
+            tenure.steady_since_s = now_s
+        return Observed(
+            tenure.copy,
+            tenure.reports,
+            tenure.listing,
+            tenure.events,
+            tenure.advice,
+            # Routers renew, and restore what Redis lacks, three times in a lease.
+            is_settled=now_s - tenure.steady_since_s >= lease_s / 3,
+            last_seen=self._last_seen,
+        )
+
+    def _read_events(self, tenure: _Tenure, state: FleetState, now_s: float) -> None:
+        window_s = self._in_force.rules.scaling.window_s
+        if tenure.cursor is None:
+            starts = (state.ledger.tallied_event, cursor_at(now_s - window_s))
+            tenure.cursor = min(starts, key=position)
+        if events := read_events(self._store, tenure.cursor):
+            tenure.cursor = events[-1].cursor
+            tenure.events = [*tenure.events, *events][-MAX_EVENTS:]
+            tenure.windows.add(events)
+        tenure.windows.trim(now_s, window_s)
+
+
+def _announce(draft: Draft) -> None:
+    for decision in draft.decisions:
+        what = f"{decision.action} (dry run)" if decision.dry_run else decision.action
+        fields = {"cluster": decision.cluster, "size": decision.size}
+        log.info("%s: %s", what, decision.reason, extra=fields)
+        metrics.SCALING_DECISIONS.add("dry_run" if decision.dry_run else decision.action)
+
+
+def _set_gauges(draft: Draft) -> None:
+    clusters = draft.state.clusters
+    counts = Counter(cluster.shown_state for cluster in clusters)
+    for state in (*State, UNREACHABLE):
+        metrics.CLUSTERS.set(counts[state], state)
+    metrics.FLEET_SIZE.set(sum(cluster.size for cluster in clusters))
+    metrics.SLO_TARGET.set(draft.rules.target)
+    metrics.SCALING_PAUSED.set(draft.mode is not Mode.ACTIVE)
+    metrics.SPEND_TODAY.set(draft.state.ledger.day.spend)
+    if (cap := draft.caps.max_daily_spend) is None:
+        metrics.SPEND_CAP.clear()
+    else:
+        metrics.SPEND_CAP.set(cap)

@@ -1,0 +1,41 @@
+"""The autoscaler service."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+from autoslo_autoscaler.adviser import warm_up
+from autoslo_autoscaler.api import operator_api
+from autoslo_autoscaler.leader import Leader
+from autoslo_core.knobs import MAX_CLUSTERS
+from autoslo_runtime.server import grpc_server, stop_on_signal
+from autoslo_runtime.settings import Settings
+from autoslo_runtime.settings.rules import configured_rules
+from autoslo_store.connection import connect
+from autoslo_warehouse.factory import make_provider
+
+# A call for every cluster, the listing, the size selector and the reservoir: none waits for another.
+_MAX_THREADS = MAX_CLUSTERS + 3
+
+
+def serve(settings: Settings) -> None:
+    asyncio.run(_serve(settings))
+
+
+async def _serve(settings: Settings) -> None:
+    stop, halt = stop_on_signal(), threading.Event()
+    provider = make_provider(settings)
+    with closing(connect(settings.redis)) as store, ThreadPoolExecutor(_MAX_THREADS) as executor:
+        api = operator_api(settings, store, provider)
+        async with grpc_server(settings, settings.autoscaler, api, ready=False) as server:
+            # Before the lease is taken: compiling would stall a leader for longer than it lasts.
+            await asyncio.to_thread(warm_up, configured_rules(settings))
+            leader = Leader(settings, store, provider, executor)
+            leading = asyncio.create_task(asyncio.to_thread(leader.run, halt))
+            try:
+                await server.set_ready(True)
+                await stop.wait()
+            finally:
+                halt.set()
+                await leading

@@ -1,0 +1,89 @@
+"""The status that operators see, read from Redis alone so that any replica can give it."""
+
+from dataclasses import asdict
+
+from autoslo.v1 import autoscaler_pb2 as pb
+from autoslo_autoscaler.draft import caps_of, mode_of
+from autoslo_autoscaler.leader import LEASE
+from autoslo_autoscaler.meter import date_at
+from autoslo_runtime.settings import Settings
+from autoslo_store import models, placements
+from autoslo_store.connection import Store
+from autoslo_store.fleet import UNREACHABLE, Day, FleetState, Mode, read_fleet
+from autoslo_store.in_force import InForce
+from autoslo_store.journal import read_decisions
+from autoslo_store.lease import is_taken
+from autoslo_store.placements import FleetCopy
+
+MODES = {
+    Mode.ACTIVE: pb.SCALING_MODE_ACTIVE,
+    Mode.PAUSED: pb.SCALING_MODE_PAUSED,
+    Mode.DRY_RUN: pb.SCALING_MODE_DRY_RUN,
+}
+
+
+def read_status(
+    store: Store, settings: Settings, in_force: InForce, decisions: int
+) -> pb.GetStatusResponse:
+    state, copy, now_s = read_fleet(store), FleetCopy(), store.now_s()
+    if state.version:
+        placements.refresh(store, copy)
+    day = state.ledger.day
+    if day.date != date_at(now_s, settings.scaling.time_zone):
+        day = Day()
+    return pb.GetStatusResponse(
+        time_s=now_s,
+        mode=MODES[mode_of(state, settings)],
+        fixed_fleet=not settings.scaling.enabled,
+        clusters=[
+            pb.ClusterStatus(
+                name=cluster.name,
+                size=cluster.size,
+                state=cluster.shown_state,
+                since_s=cluster.unreachable_since_s or cluster.since_s,
+                writer=cluster.writer,
+                adopted=cluster.adopted,
+                pinned=cluster.pinned,
+                running=len(copy.load(cluster.name).queries),
+                billed_s=copy.load(cluster.name).billed_s(now_s, settings.billing.minimum_s),
+            )
+            for cluster in state.clusters
+        ],
+        caps=pb.Caps(**asdict(caps_of(state, settings))),
+        today=pb.DayTotals(queries=day.queries, missed=day.missed, spend=day.spend),
+        target=in_force.rules.target,
+        model=models.current_version(store) or "starter",
+        decisions=[
+            pb.ScalingDecision(
+                time_s=decision.at_s,
+                action=decision.action,
+                cluster=decision.cluster,
+                size=decision.size,
+                reason=decision.reason,
+                dry_run=decision.dry_run,
+            )
+            for decision in read_decisions(store, decisions)
+        ],
+        warnings=_warnings(store, settings, state, day),
+    )
+
+
+def _warnings(store: Store, settings: Settings, state: FleetState, day: Day) -> list[str]:
+    warnings = []
+    if not is_taken(store, LEASE):
+        warnings.append("No autoscaler leads, so nothing is scaled.")
+    if not state.version:
+        warnings.append("The fleet is not built yet. If this lasts, run `autoslo config check`.")
+    if state.ledger.problem:
+        warnings.append(f"The warehouse's clusters cannot be listed: {state.ledger.problem}")
+    if failures := state.ledger.failed_spinups:
+        warnings.append(f"Spinups that failed since the last that worked: {failures}.")
+    cap = caps_of(state, settings).max_daily_spend
+    if cap is not None and day.spend >= cap:
+        warnings.append("Today's spend has reached its cap, so the fleet keeps to its minimum.")
+    for cluster in state.clusters:
+        if cluster.shown_state == UNREACHABLE:
+            warnings.append(f"{cluster.name} does not answer.")
+        if cluster.problem:
+            warnings.append(f"{cluster.name} is {cluster.state}: {cluster.problem}")
+    return warnings
