@@ -1,0 +1,158 @@
+"""A model's predictions for a log, under each protocol, and how far off they are."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from autoslo_core.compiler import Doubles, Floats, Integers, Records, compiled
+from autoslo_core.errors import InputError
+from autoslo_core.fleet import Fleet, copy_floats, empty_fleet
+from autoslo_core.network import SimulationModel, Workspace, new_workspace, predict, state_width
+from autoslo_core.predictions import (
+    FORECAST_LOCATION,
+    FORECAST_SCALE,
+    Predictions,
+    empty_predictions,
+)
+from autoslo_core.simulator import build_workload, replay
+from autoslo_history.history import History, Status
+from autoslo_model.model import Model
+from autoslo_model.overlap import (
+    Timeline,
+    by_cluster,
+    latencies_s,
+    meet_arrival,
+    running_at_arrival,
+    timeline,
+)
+
+# A log-logistic distribution's p90 lies this many scales above its location.
+P90_SCALES = math.log(9)
+
+
+class Forecast(NamedTuple):
+    predicted_s: Doubles
+    p90_s: Doubles
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Of the queries that succeeded. A Q-error is the larger of two times over the smaller."""
+
+    queries: int
+    p50: float
+    p90: float
+    p95: float
+    geometric_mean: float
+    under_p90: float  # The share of latencies that fell under `p90_s`.
+
+
+def accuracy(history: History, forecast: Forecast, rows: Integers | None = None) -> Accuracy | None:
+    """None if no query succeeded. The latency of any other is only a lower bound."""
+    rows = np.arange(len(history)) if rows is None else rows
+    rows = rows[(history.status[rows] == Status.SUCCESS) & ~np.isnan(history.latency_s[rows])]
+    if not len(rows):
+        return None
+    latency_s = latencies_s(history)[rows]
+    errors = np.abs(np.log(forecast.predicted_s[rows] / latency_s))
+    p50, p90, p95 = np.percentile(np.exp(errors), [50, 90, 95]).tolist()
+    under_p90 = float(np.mean(latency_s <= forecast.p90_s[rows]))
+    return Accuracy(len(rows), p50, p90, p95, math.exp(errors.mean()), under_p90)
+
+
+def predict_isolated(model: Model, history: History) -> Forecast:
+    """Stage alone."""
+    isolated_s = np.zeros(len(history))
+    for rows, simulation, workload in _clusters(model, history):
+        isolated_s[rows] = simulation.isolated_s[workload["template"], 0]
+    return Forecast(isolated_s, isolated_s)
+
+
+def predict_at_arrival(model: Model, history: History) -> Forecast:
+    """What a router would have predicted: it knows which queries are running, and no more."""
+    return _follow_log(model, history)[0]
+
+
+def predict_in_hindsight(model: Model, history: History) -> Forecast:
+    """With all neighbours known, as the paper measures. Their number gives the latency away."""
+    return _follow_log(model, history)[1]
+
+
+def predict_in_replay(model: Model, history: History) -> Forecast:
+    """From arrivals alone: the simulator decides every completion itself."""
+    latency_s, scale = np.zeros((2, len(history)))
+    for rows, simulation, workload in _clusters(model, history):
+        results = replay(workload, simulation, int(simulation.sizes[0]))
+        latency_s[rows], scale[rows] = results["latency_s"], results["forecast_scale"]
+    latency_s = latency_s.clip(1e-6)
+    return Forecast(latency_s, latency_s * np.exp(P90_SCALES * scale))
+
+
+def _clusters(
+    model: Model, history: History
+) -> Iterator[tuple[Integers, SimulationModel, Records]]:
+    """Each cluster's rows of the log, and a model and a workload for them.
+
+    A cluster of the core never changes size, but a warehouse in a log may. So here a template on
+    each size is a template of its own.
+    """
+    for rows, usual_size in by_cluster(history):
+        templates, template = np.unique(history.template[rows], return_inverse=True)
+        sizes, size = np.unique(history.size[rows], return_inverse=True)
+        full = model.simulation_model([history.templates[t] for t in templates], sizes.tolist())
+        flat = (
+            array.reshape(len(templates) * len(sizes), 1, *array.shape[2:]) for array in full[2:]
+        )
+        simulation = SimulationModel(full.network, np.array([usual_size], np.int64), *flat)
+        arrival_s = history.start_s[rows] - history.start_s[rows[0]]
+        yield rows, simulation, build_workload(arrival_s, template * len(sizes) + size, math.inf)
+
+
+def _follow_log(model: Model, history: History) -> tuple[Forecast, Forecast]:
+    if not history.has_latencies:
+        raise InputError(
+            "This log lacks latencies, which say what was running at each arrival. "
+            "`--mode replay` needs none."
+        )
+    heads = np.zeros((len(history), 2, 4), np.float32)
+    most = int(running_at_arrival(history).max()) + 1
+    for rows, simulation, workload in _clusters(model, history):
+        fleet = empty_fleet(1, state_width(simulation))
+        fleet.clusters["size"], fleet.clusters["ready_at_s"] = simulation.sizes[0], -math.inf
+        queries = timeline(history, rows, simulation.isolated_s[workload["template"], 0])
+        workload["arrival_s"] = queries.start_s
+        running = np.zeros(most, np.int64)
+        states = np.zeros((most, state_width(simulation)), np.float32)
+        work, out = new_workspace(simulation), empty_predictions(fleet)
+        _follow(simulation, workload, queries, rows, running, states, fleet, work, out, heads)
+    median_s = np.exp(heads[:, :, FORECAST_LOCATION].astype(float))
+    p90_s = median_s * np.exp(P90_SCALES * heads[:, :, FORECAST_SCALE])
+    return Forecast(median_s[:, 0], p90_s[:, 0]), Forecast(median_s[:, 1], p90_s[:, 1])
+
+
+@compiled
+def _follow(
+    model: SimulationModel,
+    workload: Records,
+    queries: Timeline,
+    rows: Integers,
+    running: Integers,
+    states: Floats,
+    fleet: Fleet,
+    work: Workspace,
+    out: Predictions,
+    heads: Floats,
+) -> None:
+    """Fills in each query's first heads and its last, with completions as the log has them."""
+    count = 0
+    for i in range(len(rows)):
+        count = meet_arrival(queries, i, running, states, count, fleet)
+        predict(model, fleet, workload[i], work, out)
+        cluster = fleet.clusters[0]
+        copy_floats(heads[rows[i], 0], out.heads[0, cluster.tracked])
+        for slot in range(cluster.tracked + 1):
+            copy_floats(states[cluster.backlog + slot], out.states[0, slot])
+            copy_floats(heads[rows[running[cluster.backlog + slot]], 1], out.heads[0, slot])

@@ -1,0 +1,147 @@
+"""The router's side of the predictor: one call for each decision, within a short deadline."""
+
+import logging
+import math
+import time
+from typing import Any
+
+import grpc
+import numpy as np
+from cachetools import LRUCache
+
+from autoslo.v1 import predictor_pb2, predictor_pb2_grpc
+from autoslo_core.fleet import Fleet
+from autoslo_core.predictions import Predictions
+from autoslo_model.states import STATE_WIDTH, VERSION_DIGITS
+from autoslo_model.template import LiveTemplate
+from autoslo_runtime.channel import call_metadata, open_channel
+from autoslo_runtime.settings import Settings
+from autoslo_runtime.telemetry import metrics
+from autoslo_sql.features import QueryFeatures
+
+log = logging.getLogger(__name__)
+
+# After this many failures in a row only one call in each pause is tried, so that a frozen predictor
+# does not add its deadline to every query.
+_FAILURES_TO_PAUSE = 3
+_PAUSE_S = 1.0
+
+# Far wider than any model's answers: from a nanosecond to a few thousand years.
+_LOWEST_HEADS = np.array([-21, 1e-3] * 2, np.float32)
+_HIGHEST_HEADS = np.array([25, 10] * 2, np.float32)
+
+
+class PredictorError(Exception):
+    """The predictor is away, too slow or talking nonsense. Route without it."""
+
+
+class PredictorClient:
+    def __init__(self, settings: Settings) -> None:
+        self.model_version: str | None = None
+        self._settings = settings
+        self._channel = open_channel(settings, settings.predictor.target)
+        self._stub: Any = predictor_pb2_grpc.PredictorServiceStub(self._channel)
+        self._features: LRUCache[str, tuple[QueryFeatures, str]] = LRUCache(1024)
+        self._failures, self._next_try_s = 0, -math.inf
+        # Connects now, so that the first query's deadline isn't spent on a handshake.
+        self._channel.get_state(try_to_connect=True)
+        metrics.DEGRADED.set(0, "predictor")
+
+    @property
+    def is_degraded(self) -> bool:
+        return self._failures >= _FAILURES_TO_PAUSE
+
+    async def predict(self, template: LiveTemplate, fleet: Fleet, now_s: float) -> Predictions:
+        """What `Model.predict` gives, for every cluster that is ready."""
+        if self.is_degraded:
+            if time.monotonic() < self._next_try_s:
+                raise PredictorError("the predictor failed a moment ago")
+            self._next_try_s = time.monotonic() + _PAUSE_S
+        clusters = fleet.clusters
+        rows = ((clusters["size"] > 0) & (clusters["ready_at_s"] <= now_s)).nonzero()[0].tolist()
+        try:
+            response = await self._stub.Predict(
+                self._request(template, fleet, rows, now_s),
+                timeout=self._settings.predictor.timeout_s,
+                metadata=call_metadata(self._settings),
+            )
+            predictions = _read_response(response, fleet, rows)
+        except grpc.aio.AioRpcError as error:
+            raise self._failure(f"{error.code().name}: {error.details()}") from None
+        except PredictorError as error:
+            raise self._failure(str(error)) from None
+        if self.is_degraded:
+            log.info("The predictor is back")
+            metrics.DEGRADED.set(0, "predictor")
+        self._failures, self.model_version = 0, response.model_version
+        return predictions
+
+    async def close(self) -> None:
+        await self._channel.close()
+
+    def _failure(self, cause: str) -> PredictorError:
+        self._failures += 1
+        if self._failures == _FAILURES_TO_PAUSE:
+            log.warning("Routing by load alone until the predictor is back (%s)", cause[:200])
+            metrics.DEGRADED.set(1, "predictor")
+        self._next_try_s = time.monotonic() + _PAUSE_S
+        return PredictorError(cause)
+
+    def _request(
+        self, template: LiveTemplate, fleet: Fleet, rows: list[int], now_s: float
+    ) -> predictor_pb2.PredictRequest:
+        request = predictor_pb2.PredictRequest(now_s=now_s)
+        known = self._features.get(template.fingerprint)
+        if known is None or known[0] != template.features:
+            known = (template.features, template.features.to_json())
+            self._features[template.fingerprint] = known
+        message = request.template
+        message.fingerprint, message.features_json = template.fingerprint, known[1]
+        runs = message.runs if template.runs else message.other_runs
+        for size, latency_s, neighbours in template.runs or template.others:
+            runs.add(size=size, latency_s=latency_s, neighbours=neighbours)
+
+        arrival_s, isolated_s = fleet.running["arrival_s"], fleet.running["isolated_s"]
+        loads = fleet.clusters[["size", "tracked", "backlog", "backlog_work_s"]].tolist()
+        for c in rows:
+            size, tracked, backlog, backlog_work_s = loads[c]
+            request.clusters.add(
+                size=size,
+                arrival_s=arrival_s[c, :tracked].tolist(),
+                isolated_s=isolated_s[c, :tracked].tolist(),
+                states=fleet.states[c, :tracked].tobytes(),
+                backlog=backlog,
+                backlog_work_s=backlog_work_s,
+            )
+        return request
+
+
+def _read_response(
+    response: predictor_pb2.PredictResponse | None, fleet: Fleet, rows: list[int]
+) -> Predictions:
+    # gRPC gives None for bytes that are not the message that it expected.
+    if response is None or len(response.model_version) != VERSION_DIGITS:
+        raise PredictorError("its answer names no model")
+    if len(response.clusters) != len(rows):
+        raise PredictorError("it answered for other clusters than it was asked about")
+    shape, tracked = fleet.running.shape, fleet.clusters["tracked"].tolist()
+    out = Predictions(
+        np.ones(shape[0]),
+        np.ones((*shape, 4), np.float32),
+        np.zeros((*shape, STATE_WIDTH), np.float32),
+    )
+    for c, answer in zip(rows, response.clusters, strict=True):
+        heads, states = out.heads[c, : tracked[c] + 1], out.states[c, : tracked[c] + 1]
+        packed = answer.states
+        if len(answer.heads) != heads.size or len(packed) != states.nbytes:
+            raise PredictorError("it answered for other queries than it was asked about")
+        out.isolated_s[c], heads.ravel()[:] = answer.isolated_s, answer.heads[:]
+        states.ravel()[:] = np.frombuffer(packed, "<f4")
+    # NaN fails every comparison.
+    if not (
+        ((out.isolated_s > 1e-9) & (out.isolated_s < 1e9)).all()
+        and ((out.heads >= _LOWEST_HEADS) & (out.heads <= _HIGHEST_HEADS)).all()
+        and np.isfinite(out.states).all()
+    ):
+        raise PredictorError("its numbers cannot be latencies")
+    return out
