@@ -44,6 +44,7 @@ class ClusterRecord:
     writer: bool = False
     adopted: bool = False
     pinned: bool = False
+    standing: bool = False  # The plan in force keeps it.
     unreachable_since_s: float | None = None
     problem: str = ""  # Why the provider's latest call for it failed.
 
@@ -76,6 +77,7 @@ class Order:
     reason: str
     until_s: float
     pinned: bool = False
+    scheduled: str = ""  # Its key in `Ledger.scheduled`, if a plan ordered it.
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,17 @@
 """The rules in force: the config's, under an operator's SLO rules and the plan."""
 
+import logging
+
+from autoslo_core.errors import InputError
 from autoslo_core.knobs import Rules
 from autoslo_runtime.settings import Settings
 from autoslo_runtime.settings.rules import configured_rules
 from autoslo_runtime.settings.slo import SloSettings
 from autoslo_store import documents
-from autoslo_store.connection import Store
+from autoslo_store.connection import Store, StoreUnavailableError
+from autoslo_store.plans import NO_PLAN, PublishedPlan, read_plan, version_in_force
+
+log = logging.getLogger(__name__)
 
 
 def apply_slo(store: Store, slo: SloSettings | None) -> None:
@@ -24,6 +30,9 @@ class InForce:
     def __init__(self, store: Store, settings: Settings) -> None:
         self.slo = settings.slo
         self.rules: Rules = configured_rules(settings)
+        self.plan: PublishedPlan | None = None
+        self.plan_problem = ""  # Why the plan that should be in force is not.
+        self._plan_version = NO_PLAN
         self._store = store
         self._settings = settings
         self._slo_applied_s: bytes | None = None
@@ -34,7 +43,27 @@ class InForce:
 
     def refresh(self) -> None:
         if self._refresh_slo():
-            self.rules = configured_rules(self._settings.model_copy(update={"slo": self.slo}))
+            self._combine()
+        if self._refresh_plan():
+            self._combine()
+
+    def _combine(self) -> None:
+        rules = configured_rules(self._settings.model_copy(update={"slo": self.slo}))
+        self.rules = self.plan.plan.apply(rules) if self.plan else rules
+
+    def _refresh_plan(self) -> bool:
+        if (version := version_in_force(self._store)) == self._plan_version:
+            return False
+        try:
+            self.plan = None if version == NO_PLAN else read_plan(self._store, version)
+            self.plan_problem = ""
+        except StoreUnavailableError:
+            raise
+        except InputError as error:
+            self.plan_problem = f"Plan {version} is not followed. {error}"
+            log.error("%s", self.plan_problem)
+        self._plan_version = version
+        return True
 
     def _refresh_slo(self) -> bool:
         key = self._store.key("slo")

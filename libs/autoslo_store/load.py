@@ -105,7 +105,7 @@ class Load:
             record.size,
             ready_at_s,
             writer=record.writer,
-            pinned=record.pinned or record.adopted,
+            pinned=record.pinned or record.adopted or record.standing,
             last_routed_s=self.last_routed_s,
             last_completed_s=self.last_completed_s,
             timer_start_s=self.timer_start_s,

@@ -1,4 +1,4 @@
-"""What an operator can do to the fleet. Each edits a draft, and returns its line for the audit log."""
+"""What an operator can do to the fleet. Each edits a draft, and returns its audit line."""
 
 import math
 from dataclasses import replace

@@ -1,6 +1,7 @@
 """The loop around the step: hold the lease, observe, store the draft, and only then act on it."""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter
@@ -15,18 +16,21 @@ from autoslo_autoscaler.step import Advice, Observed, step
 from autoslo_autoscaler.windows import Windows
 from autoslo_runtime.settings import Settings
 from autoslo_runtime.telemetry import metrics
-from autoslo_store import placements
+from autoslo_store import placements, reservoir
 from autoslo_store.connection import Store, StoreUnavailableError
 from autoslo_store.events import MAX_EVENTS, Event, cursor_at, position, read_events
 from autoslo_store.fleet import UNREACHABLE, FleetState, Mode, State, commit_fleet, read_fleet
 from autoslo_store.in_force import InForce
 from autoslo_store.lease import Lease
 from autoslo_store.placements import FleetCopy
+from autoslo_store.plans import PublishedPlan
 from autoslo_warehouse.provider import Provider
 
 log = logging.getLogger(__name__)
 
 LEASE = "autoscaler"
+
+_FEED_INTERVAL_S = 10.0
 
 _LEADER_GAUGES = (
     metrics.SLO_TARGET,
@@ -67,6 +71,7 @@ class Leader:
         self._tenure: _Tenure | None = None
         self._last_seen: FleetState | None = None
         self._is_online = True
+        self._feed_at_s = 0.0
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -136,7 +141,21 @@ class Leader:
         self._last_seen = draft.state
         tenure.calls.start_due(draft.state, tenure.copy, now_s)
         tenure.adviser.watch(draft, tenure.copy, tenure.windows)
-        _set_gauges(draft)
+        _set_gauges(draft, self._in_force.plan)
+        self._feed_reservoir()
+
+    def _feed_reservoir(self) -> None:
+        if time.monotonic() >= self._feed_at_s:
+            self._feed_at_s = math.inf  # Until this one is done.
+            self._executor.submit(self._feed)
+
+    def _feed(self) -> None:
+        try:
+            with suppress(StoreUnavailableError):
+                reservoir.feed(self._store, self._settings)
+        except Exception:
+            log.exception("The reservoir could not be fed")
+        self._feed_at_s = time.monotonic() + _FEED_INTERVAL_S
 
     def _observe(self, tenure: _Tenure, state: FleetState, now_s: float) -> Observed:
         reports, listing = tenure.calls.collect()
@@ -157,6 +176,7 @@ class Leader:
             tenure.listing,
             tenure.events,
             tenure.advice,
+            self._in_force.plan,
             # Routers renew, and restore what Redis lacks, three times in a lease.
             is_settled=now_s - tenure.steady_since_s >= lease_s / 3,
             last_seen=self._last_seen,
@@ -182,7 +202,7 @@ def _announce(draft: Draft) -> None:
         metrics.SCALING_DECISIONS.add("dry_run" if decision.dry_run else decision.action)
 
 
-def _set_gauges(draft: Draft) -> None:
+def _set_gauges(draft: Draft, plan: PublishedPlan | None) -> None:
     clusters = draft.state.clusters
     counts = Counter(cluster.shown_state for cluster in clusters)
     for state in (*State, UNREACHABLE):
@@ -195,3 +215,7 @@ def _set_gauges(draft: Draft) -> None:
         metrics.SPEND_CAP.clear()
     else:
         metrics.SPEND_CAP.set(cap)
+    if plan is None:
+        metrics.PLAN_AGE.clear()
+    else:
+        metrics.PLAN_AGE.set(max(0.0, draft.now_s - plan.published_s))

@@ -15,7 +15,7 @@ from autoslo_runtime.settings.rules import configured_rules
 from autoslo_store.connection import connect
 from autoslo_warehouse.factory import make_provider
 
-# A call for every cluster, the listing, the size selector and the reservoir: none waits for another.
+# A call for every cluster, the listing, the size selector and the reservoir: none has to wait.
 _MAX_THREADS = MAX_CLUSTERS + 3
 
 

@@ -6,6 +6,7 @@ from autoslo.v1 import autoscaler_pb2 as pb
 from autoslo_autoscaler.draft import caps_of, mode_of
 from autoslo_autoscaler.leader import LEASE
 from autoslo_autoscaler.meter import date_at
+from autoslo_autoscaler.schedule import describe
 from autoslo_runtime.settings import Settings
 from autoslo_store import models, placements
 from autoslo_store.connection import Store
@@ -44,6 +45,7 @@ def read_status(
                 writer=cluster.writer,
                 adopted=cluster.adopted,
                 pinned=cluster.pinned,
+                standing=cluster.standing,
                 running=len(copy.load(cluster.name).queries),
                 billed_s=copy.load(cluster.name).billed_s(now_s, settings.billing.minimum_s),
             )
@@ -52,6 +54,7 @@ def read_status(
         caps=pb.Caps(**asdict(caps_of(state, settings))),
         today=pb.DayTotals(queries=day.queries, missed=day.missed, spend=day.spend),
         target=in_force.rules.target,
+        plan=describe(in_force.plan) if in_force.plan else "",
         model=models.current_version(store) or "starter",
         decisions=[
             pb.ScalingDecision(
@@ -64,7 +67,7 @@ def read_status(
             )
             for decision in read_decisions(store, decisions)
         ],
-        warnings=_warnings(store, settings, state, day),
+        warnings=[*_warnings(store, settings, state, day), *filter(None, [in_force.plan_problem])],
     )
 
 

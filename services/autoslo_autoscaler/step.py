@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from autoslo_autoscaler import life_cycle, upkeep
+from autoslo_autoscaler import life_cycle, schedule, upkeep
 from autoslo_autoscaler.draft import Draft
 from autoslo_autoscaler.life_cycle import Failure, Listing, Report
 from autoslo_autoscaler.meter import meter
@@ -14,6 +14,7 @@ from autoslo_store.events import START, Event
 from autoslo_store.fleet import ClusterRecord, FleetState, State
 from autoslo_store.journal import Action
 from autoslo_store.placements import FleetCopy
+from autoslo_store.plans import PublishedPlan
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Observed:
     listing: Listing | None = None
     events: Sequence[Event] = ()
     advice: Advice | None = None
+    plan: PublishedPlan | None = None
     # False until routers have had time to report what they placed while Redis was away.
     is_settled: bool = True
     # The fleet as this process last saw it, in case Redis has lost it.
@@ -49,7 +51,12 @@ def step(draft: Draft, observed: Observed) -> bool:
         life_cycle.finish_drains(draft, observed.copy)
 
     upkeep.enforce_caps(draft)
+    schedule.note_plan(draft, observed.plan)
+    plan = observed.plan if draft.rules.autoscale else None  # A fixed fleet stays fixed.
+    if plan is not None:
+        schedule.order_due_spinups(draft, plan)
     upkeep.fill_orders(draft)
+    schedule.keep_standing(draft, plan)
     if not draft.rules.autoscale:
         upkeep.keep_fixed(draft)
     upkeep.keep_minimum(draft)

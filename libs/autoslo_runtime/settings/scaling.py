@@ -53,6 +53,9 @@ class ScalingSettings(Section):
     spinup_timeout_s: Duration = Field(
         default=1800.0, gt=0, description="A spinup that takes longer is rolled back."
     )
+    max_overdue_s: Duration = Field(
+        default=600.0, gt=0, description="A scheduled spinup that is later than this is skipped."
+    )
     idle_s: Duration = Field(
         default=ScalingKnobs.idle_s, description="A cluster that gets no query for so long may go."
     )

@@ -137,6 +137,7 @@ class ClusterStatus(_message.Message):
     PINNED_FIELD_NUMBER: _builtins.int
     RUNNING_FIELD_NUMBER: _builtins.int
     BILLED_S_FIELD_NUMBER: _builtins.int
+    STANDING_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     size: _builtins.int
     state: _builtins.str
@@ -149,6 +150,8 @@ class ClusterStatus(_message.Message):
     running: _builtins.int
     billed_s: _builtins.float
     """Over its whole life in the fleet."""
+    standing: _builtins.bool
+    """The plan in force keeps it, however idle."""
     def __init__(
         self,
         *,
@@ -161,10 +164,11 @@ class ClusterStatus(_message.Message):
         pinned: _builtins.bool = ...,
         running: _builtins.int = ...,
         billed_s: _builtins.float = ...,
+        standing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["adopted", b"adopted", "billed_s", b"billed_s", "name", b"name", "pinned", b"pinned", "running", b"running", "since_s", b"since_s", "size", b"size", "state", b"state", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["adopted", b"adopted", "billed_s", b"billed_s", "name", b"name", "pinned", b"pinned", "running", b"running", "since_s", b"since_s", "size", b"size", "standing", b"standing", "state", b"state", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
