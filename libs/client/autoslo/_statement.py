@@ -2,7 +2,9 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
@@ -17,7 +19,8 @@ Parameters = Sequence[Any] | Mapping[str, Any]
 
 # Protobuf parses messages 100 deep at most, and each list is two.
 _MAX_LIST_DEPTH = 32
-_MAX_SECONDS = 1e9
+_MAX_SECONDS = 1e8
+_NAME = re.compile(r"%%|%\(([^)]*+)")
 
 
 class Options(TypedDict, total=False):
@@ -34,9 +37,9 @@ def seconds(name: str, value: object) -> float | None:
         return None
     number = value.total_seconds() if isinstance(value, timedelta) else value
     if isinstance(number, Real | Decimal) and not isinstance(number, bool):
-        amount = float(number)
-        if 0 < amount < math.inf:
-            return min(amount, _MAX_SECONDS)
+        with suppress(OverflowError, ValueError):
+            if 0 < (amount := float(number)) < math.inf:
+                return min(amount, _MAX_SECONDS)
     raise ProgrammingError(
         f"{name} must be a positive number of seconds or a timedelta, not {value!r}."
     )
@@ -58,11 +61,13 @@ def build_statement(
         statement = Statement(
             sql=sql, slo_s=slo_s, slo_class=slo_class or "", timeout_s=timeout_s, writer=writer
         )
+        statement.has_parameters = parameters is not None
         if isinstance(parameters, Mapping):
             # As with psycopg2, a mapping may hold anything under the names that go unused.
+            used = set(_NAME.findall(sql))
             for name, value in parameters.items():
-                used = f"%({name})" in sql
-                statement.named_parameters[str(name)].CopyFrom(_value(value if used else None))
+                if name in used:
+                    statement.named_parameters[name].CopyFrom(_value(value))
         elif isinstance(parameters, str | bytes) or not isinstance(parameters, Sequence | None):
             kind = type(parameters).__name__
             raise ProgrammingError(f"Parameters must be a sequence or a mapping, not {kind}.")

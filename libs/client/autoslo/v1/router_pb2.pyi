@@ -74,6 +74,7 @@ class Statement(_message.Message):
     SLO_CLASS_FIELD_NUMBER: _builtins.int
     WRITER_FIELD_NUMBER: _builtins.int
     TIMEOUT_S_FIELD_NUMBER: _builtins.int
+    HAS_PARAMETERS_FIELD_NUMBER: _builtins.int
     sql: _builtins.str
     slo_s: _builtins.float
     """When absent: the class's SLO, else the template's rule, else the configured default."""
@@ -82,6 +83,8 @@ class Statement(_message.Message):
     """Use the writer even for a plain read."""
     timeout_s: _builtins.float
     """Counted from the router's receipt to the last row."""
+    has_parameters: _builtins.bool
+    """Read `%%` as `%` even if there are no parameters, as drivers do when given an empty list."""
     @_builtins.property
     def parameters(self) -> _containers.RepeatedCompositeFieldContainer[Global___Value]:
         """Values for `%s`. With any parameters, a literal `%` is written `%%`."""
@@ -100,10 +103,11 @@ class Statement(_message.Message):
         slo_class: _builtins.str = ...,
         writer: _builtins.bool = ...,
         timeout_s: _builtins.float | None = ...,
+        has_parameters: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_slo_s", b"_slo_s", "_timeout_s", b"_timeout_s", "slo_s", b"slo_s", "timeout_s", b"timeout_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slo_s", b"_slo_s", "_timeout_s", b"_timeout_s", "named_parameters", b"named_parameters", "parameters", b"parameters", "slo_class", b"slo_class", "slo_s", b"slo_s", "sql", b"sql", "timeout_s", b"timeout_s", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_slo_s", b"_slo_s", "_timeout_s", b"_timeout_s", "has_parameters", b"has_parameters", "named_parameters", b"named_parameters", "parameters", b"parameters", "slo_class", b"slo_class", "slo_s", b"slo_s", "sql", b"sql", "timeout_s", b"timeout_s", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__slo_s: _TypeAlias = _typing.Literal["slo_s"]  # noqa: Y015
     _WhichOneofArgType__slo_s: _TypeAlias = _typing.Literal["_slo_s", b"_slo_s"]  # noqa: Y015

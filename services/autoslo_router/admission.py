@@ -1,0 +1,45 @@
+"""Bounds what a router holds at once, and refuses the rest quickly."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from autoslo_runtime.telemetry import metrics
+
+MAX_IN_FLIGHT_BYTES = 128 << 20
+# A flood of large statements must not shut out ordinary ones.
+_ALWAYS_FITS_BYTES = 64 << 10
+
+
+class Overloaded(Exception):
+    pass
+
+
+class Admission:
+    def __init__(self, max_in_flight: int) -> None:
+        self._max_in_flight = max_in_flight
+        self._in_flight = 0
+        self._bytes = 0
+        metrics.QUERIES_IN_FLIGHT.set(0)
+
+    @contextmanager
+    def admit(self, size: int) -> Iterator[None]:
+        """Counts a statement of `size` bytes while the block runs."""
+        if self._in_flight >= self._max_in_flight:
+            raise _refuse(f"{self._max_in_flight} statements (router.max_in_flight)")
+        if size > _ALWAYS_FITS_BYTES and self._bytes + size > MAX_IN_FLIGHT_BYTES:
+            raise _refuse(f"{MAX_IN_FLIGHT_BYTES >> 20} MB of statements")
+        self._count(1, size)
+        try:
+            yield
+        finally:
+            self._count(-1, -size)
+
+    def _count(self, statements: int, size: int) -> None:
+        self._in_flight += statements
+        self._bytes += size
+        metrics.QUERIES_IN_FLIGHT.set(self._in_flight)
+
+
+def _refuse(limit: str) -> Overloaded:
+    metrics.REJECTED.add()
+    return Overloaded(f"The router is at its limit of {limit}. Nothing was run: try again later.")

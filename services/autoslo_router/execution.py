@@ -1,0 +1,185 @@
+"""Runs one statement for one caller, and decides whether a failed attempt may be repeated.
+
+An attempt is repeated only while the caller has had no row, and only if it wrote nothing: it was
+a plain read, or it never reached the database.
+"""
+
+import asyncio
+import dataclasses
+import logging
+from contextlib import aclosing
+
+from autoslo.v1 import router_pb2 as pb
+from autoslo_router.caller import Caller, CallerLost
+from autoslo_router.placer import NoClusterError, Placement, Placer
+from autoslo_router.routing import Query, Routing
+from autoslo_runtime.telemetry import tracing
+from autoslo_sql.kind import Kind
+from autoslo_store.events import Outcome
+from autoslo_warehouse.batches import Batch, Header, StatementError, Unsupported
+from autoslo_warehouse.connection import QUERY_CANCELED, CannotConnect, Connection, ConnectionLost
+from autoslo_warehouse.pool import Pools, answers
+
+log = logging.getLogger(__name__)
+
+MAX_ATTEMPTS = 4
+
+_UNSUPPORTED = "0A000"
+_CANNOT_CONNECT = "08001"
+_CONNECTION_LOST = "08006"
+_OUTCOME_UNKNOWN = "40003"
+_READ_ONLY_TRANSACTION = "25006"
+# Errors of a read that the writer may not have.
+_WRITER_MAY_SUCCEED = {
+    # Replaying the writer's changes cut the read short.
+    "postgres": ("40001",),
+    # The table, schema, database or function is not in the datashare.
+    "redshift": ("42P01", "3F000", "3D000", "42883"),
+}
+
+
+class Execution:
+    def __init__(
+        self, query: Query, caller: Caller, routing: Routing, placer: Placer, pools: Pools
+    ) -> None:
+        self._query = query
+        self._caller = caller
+        self._routing = routing
+        self._placer = placer
+        self._pools = pools
+        self._may_write = query.prepared.analysis.kind is not Kind.READ
+        self._avoid: set[str] = set()
+        self._sent_rows = False
+        # That of the current attempt, once it has one.
+        self._connection: Connection | None = None
+
+    async def run(self) -> None:
+        try:
+            last = await self._attempts()
+        except StatementError as error:
+            failure = pb.Failure(sqlstate=error.sqlstate, message=error.message)
+            last = pb.ExecuteResponse(failure=failure)
+        await self._caller.send(last)
+
+    async def _attempts(self) -> pb.ExecuteResponse:
+        analysis = self._query.prepared.analysis
+        if analysis.kind is Kind.SESSION:
+            raise StatementError(_UNSUPPORTED, analysis.reason)
+        failure = None
+        for attempts_left in reversed(range(MAX_ATTEMPTS)):
+            try:
+                placement = await self._routing.place(self._query, avoid=self._avoid)
+            except NoClusterError:
+                if failure is None:
+                    raise
+                break
+            outcome = Outcome.FAILED
+            try:
+                response = await self._attempt(placement)
+                outcome = Outcome.SUCCESS
+                return response
+            except (asyncio.CancelledError, CallerLost):
+                outcome = Outcome.CANCELED
+                raise
+            except TimeoutError:
+                outcome = Outcome.TIMEOUT
+                raise self._timed_out() from None
+            except (CannotConnect, ConnectionLost, StatementError) as error:
+                failure = self._failure(error, placement)
+                if not (await self._prepare_retry(error, placement) and attempts_left):
+                    break
+                outcome = Outcome.WITHDRAWN
+            finally:
+                latency_s = asyncio.get_running_loop().time() - self._query.received_s
+                if outcome is Outcome.SUCCESS:
+                    response.report.latency_s = latency_s
+                await self._routing.complete(placement.id, outcome, latency_s)
+        assert failure is not None
+        raise failure
+
+    async def _attempt(self, placement: Placement) -> pb.ExecuteResponse:
+        """Sends all but the last message, which it returns."""
+        self._connection = None
+        target = (placement.cluster, placement.endpoint)
+        report = pb.Report(
+            cluster=placement.cluster, predicted_s=placement.predicted_s, slo_s=placement.slo_s
+        )
+        async with (
+            asyncio.timeout_at(self._query.deadline_s),
+            self._pools.connection(target, plain_read=not self._may_write) as connection,
+        ):
+            if self._may_write:
+                # As late as can be: until now, the caller could still move to another router.
+                await self._caller.confirm_write()
+            self._connection = connection
+            with tracing.span("sql", {"autoslo.cluster": placement.cluster}):
+                async with aclosing(connection.run(self._query.prepared.sql)) as batches:
+                    while not (batch := await anext(batches)).last:
+                        self._sent_rows = True
+                        await self._caller.send(_response(batch, report))
+                return _response(batch, report)
+
+    async def _prepare_retry(self, error: Exception, placement: Placement) -> bool:
+        target = (placement.cluster, placement.endpoint)
+        if isinstance(error, CannotConnect):
+            log.warning("Cannot connect to cluster %s: %s", placement.cluster, error)
+            self._avoid.add(placement.cluster)
+            # A refused login or a full server is no reason to have the cluster replaced.
+            if not await answers(target):
+                await self._placer.report_dead(placement.cluster)
+            return True
+        if isinstance(error, ConnectionLost):
+            log.warning("Lost a connection to cluster %s", placement.cluster)
+            self._pools.drop_idle(target)
+        if self._may_write or self._sent_rows:
+            return False
+        if not isinstance(error, StatementError):
+            return True
+        if placement.is_writer:
+            return False
+        if error.sqlstate == _READ_ONLY_TRANSACTION:
+            # A view can hide a write from any reading of the SQL. The replica has run none of it.
+            self._may_write = True
+        elif error.sqlstate not in _WRITER_MAY_SUCCEED[placement.endpoint.dialect]:
+            return False
+        self._query = dataclasses.replace(self._query, writer=True)
+        return True
+
+    def _failure(self, error: Exception, placement: Placement) -> StatementError:
+        cluster = placement.cluster
+        if isinstance(error, Unsupported) and self._may_write:
+            note = "What the statement wrote may have been committed."
+            return StatementError(error.sqlstate, f"{error.message} {note}")
+        if isinstance(error, StatementError):
+            return error
+        if isinstance(error, CannotConnect):
+            message = f"Cannot connect to cluster {cluster}, so nothing was run: {error}"
+            return StatementError(_CANNOT_CONNECT, message)
+        cause = f"The connection to cluster {cluster} was lost: {error}"
+        return _unknown(cause) if self._may_write else StatementError(_CONNECTION_LOST, cause)
+
+    def _timed_out(self) -> StatementError:
+        if self._may_write and self._connection and not self._connection.canceled:
+            return _unknown("It ran past its timeout, and may have ended before it was cancelled.")
+        return StatementError(
+            QUERY_CANCELED, "The statement ran past its timeout, and was cancelled."
+        )
+
+
+def _unknown(cause: str) -> StatementError:
+    message = f"The outcome of this write is unknown, and it was not retried. {cause}"
+    return StatementError(_OUTCOME_UNKNOWN, message)
+
+
+def _response(batch: Batch, report: pb.Report) -> pb.ExecuteResponse:
+    return pb.ExecuteResponse(
+        header=_header(batch.header) if batch.header else None,
+        rows=pb.Rows(count=batch.count, cells=batch.cells, nulls=batch.nulls),
+        report=report if batch.header or batch.last else None,
+        done=pb.Done(row_count=batch.row_count) if batch.last else None,
+    )
+
+
+def _header(header: Header) -> pb.ResultHeader:
+    columns = [pb.Column(**vars(column)) for column in header.columns]
+    return pb.ResultHeader(returns_rows=header.returns_rows, columns=columns)
