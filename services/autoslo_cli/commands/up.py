@@ -1,6 +1,5 @@
 """`autoslo up`: the local stack, in the foreground."""
 
-import signal
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from autoslo_cli.output import progress_bar, stderr
+from autoslo_cli.signals import interrupt_on_signal
 from autoslo_core.errors import InputError
 
 app = typer.Typer()
@@ -37,7 +37,7 @@ def up(
     """Run all of AutoSLO on this machine, with TPC-DS, on loopback and with no token."""
     if not (scale == 0 or scale >= 0.01):
         raise InputError(f"--scale is {scale}: give 0, or a number from 0.01 to 10.")
-    stopped = _interrupt_on_signal()
+    stopped = interrupt_on_signal()
     try:
         _run(_overrides(config), port, state, scale)
     except BaseException:
@@ -78,20 +78,3 @@ def _overrides(config: Path | None) -> dict[str, Any]:
             "use `autoslo serve` or the Helm chart, or list its endpoints as static ones."
         )
     return settings.model_dump(exclude_unset=True, exclude={"auth", "tls", "redis"})
-
-
-def _interrupt_on_signal() -> list[int]:
-    """Returns the signals received. Only the first interrupts, so the clearing up is not cut."""
-    received: list[int] = []
-
-    def interrupt(number: int, _: object) -> None:
-        received.append(number)
-        if len(received) == 1:
-            raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    signal.signal(signal.SIGTERM, interrupt)
-    # `nohup` asks to outlive the terminal.
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
-        signal.signal(signal.SIGHUP, interrupt)
-    return received

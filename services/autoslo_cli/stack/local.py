@@ -3,20 +3,23 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 
 from autoslo_cli.stack.config import SERVICES, Document, with_defaults, write_config
 from autoslo_cli.stack.service import Service
+from autoslo_core.errors import InputError
 from autoslo_runtime.server import check_port
 from autoslo_runtime.settings import Settings
 from autoslo_store.connection import connect
-from autoslo_store.fleet import FleetState, State, read_fleet
+from autoslo_store.fleet import FleetState, State, commit_fleet, read_fleet
+from autoslo_warehouse.factory import make_provider
 from autoslo_warehouse.local import tpcds
 from autoslo_warehouse.local.folder import StateFolder, hold_folder
 from autoslo_warehouse.local.postgres import Postgres
 from autoslo_warehouse.local.process import HOST, KeptProcess, free_port
 from autoslo_warehouse.local.valkey import Valkey
+from autoslo_warehouse.provider import ProviderError
 
 Report = Callable[[str, float], None]
 
@@ -116,7 +119,10 @@ class LocalStack:
 
     def _start(self, tpcds_scale: float, empty_redis: bool, report: Report) -> None:
         report("Starting the databases", 0.0)
+        if not self._is_local:
+            self._check_logins()
         self.valkey.start(empty=empty_redis)
+        self._forget_last_run()
         # On a first run the services compile for a while, so they start beside the slow steps.
         for service in self.services.values():
             if service.kind != "autoscaler":
@@ -140,23 +146,30 @@ class LocalStack:
         # Every router has then seen that fleet.
         time.sleep(2 * self.settings.routing.refresh_interval_s)
 
+    def _forget_last_run(self) -> None:
+        """Its replicas ended with it. Left in the fleet, each would count as a death to replace."""
+        with closing(connect(self.settings.redis)) as store:
+            fleet, now_s = read_fleet(store), store.now_s()
+            # These stay out of routing until the autoscaler has found them, or replaced them.
+            kept = [c for c in fleet.clusters if c.adopted or c.pinned]
+            doubted = tuple(replace(cluster, unreachable_since_s=now_s) for cluster in kept)
+            if fleet.clusters:
+                commit_fleet(store, replace(fleet, clusters=doubted))
+
+    def _check_logins(self) -> None:
+        provider = make_provider(self.settings)
+        try:
+            for cluster in provider.clusters():
+                provider.spin_up(cluster.name, cluster.size)
+        except ProviderError as error:
+            raise InputError(str(error)) from None
+
     def _fleet_is_settled(self) -> bool:
-        """The first clusters are up, and none that a previous run left is taken to be."""
+        """The autoscaler orders its first clusters in the step in which it finds the writer."""
         self.check()
-        fleet = self.fleet()
-        if not fleet.clusters or fleet.ledger.orders:
-            return fleet.ledger.failed_spinups > 0 and not self._is_local
-        for record in fleet.clusters:
-            if record.state is State.STARTING:
-                return False
-            routable = record.state is State.READY and record.unreachable_since_s is None
-            if self._is_local and (routable or record.writer):
-                server = self.cluster(record.name)
-                if not (routable and server.is_ready()):
-                    return False
-                if record.endpoint != asdict(server.endpoint):
-                    return False
-        return True
+        clusters = self.fleet().clusters
+        has_writer = any(c.writer and c.unreachable_since_s is None for c in clusters)
+        return has_writer and not any(c.state is State.STARTING for c in clusters)
 
     def _stop(self) -> None:
         """The services go first, so that they can finish their queries and record them."""
