@@ -36,9 +36,7 @@ def open_channel(settings: Settings, target: str) -> grpc.aio.Channel:
     """
     if not settings.tls.enabled:
         return grpc.aio.insecure_channel(target, _OPTIONS)
-    name = settings.tls.server_name
-    override = [("grpc.ssl_target_name_override", name)] if name else []
-    return grpc.aio.secure_channel(target, channel_credentials(settings.tls), _OPTIONS + override)
+    return grpc.aio.secure_channel(target, channel_credentials(settings.tls), _OPTIONS)
 
 
 def call_metadata(settings: Settings) -> tuple[tuple[str, str], ...]:

@@ -32,7 +32,9 @@ def server_credentials(tls: TlsSettings) -> grpc.ServerCredentials:
         return _configuration(found)
 
     return grpc.dynamic_ssl_server_credentials(
-        _configuration(in_use), renewed, require_client_authentication=tls.require_client_cert
+        _configuration(in_use),
+        renewed,  # type: ignore[arg-type]  # The stubs forget that None means no change.
+        require_client_authentication=tls.require_client_cert,
     )
 
 

@@ -30,30 +30,28 @@ def apply_environment(document: dict[str, Any], environ: Mapping[str, str]) -> l
             continue
         is_collection = text.startswith(("[", "{")) and not path[-1].endswith(_FREE_TEXT_KEYS)
         value = parse_yaml(text, name) if is_collection else text or None
-        _set(document, path, value, name)
+        document.update(_replace(document, path, value, name))
         used.append(name)
     return used
 
 
-def _set(document: dict[str, Any], path: list[str], value: object, name: str) -> None:
-    """An index reaches into a list, so that one endpoint's password can come from a Secret."""
-    node: Any = document
-    for depth, part in enumerate(path, start=1):
-        key: str | int = part
-        if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
-            key = int(part)
-        elif isinstance(node, dict):
-            key = next((known for known in node if str(known).lower() == part), part)
-            if node.get(key) is None:
-                node[key] = {}
-        else:
-            raise InputError(f'{name}: {".".join(path[: depth - 1])} has no "{part}".')
-        if depth == len(path):
-            node[key] = value
-        else:
-            # A YAML anchor shares one object between keys, and only this key is to change.
-            node[key] = node[key].copy() if isinstance(node[key], dict | list) else node[key]
-            node = node[key]
+def _replace(node: Any, path: list[str], value: object, name: str) -> Any:
+    """A copy of `node` with one value replaced: a YAML anchor may share `node` with another key.
+
+    A number is an index, so that one token or one endpoint's password can come from a Secret.
+    """
+    if not path:
+        return value
+    part, rest = path[0], path[1:]
+    if node is None:
+        node = [] if part.isdecimal() else {}
+    if isinstance(node, dict):
+        key = next((known for known in node if str(known).lower() == part), part)
+        return {**node, key: _replace(node.get(key), rest, value, name)}
+    if isinstance(node, list) and part.isdecimal() and (index := int(part)) <= len(node):
+        item = _replace([*node, None][index], rest, value, name)
+        return [*node[:index], item, *node[index + 1 :]]
+    raise InputError(f'{name}: the config has no place for "{part}".')
 
 
 def _refuse_single_underscore(name: str) -> None:

@@ -65,11 +65,6 @@ class TlsSettings(Section):
     require_client_cert: bool = Field(
         default=False, description="Mutual TLS. Services show each other `cert_file`."
     )
-    server_name: str | None = Field(
-        default=None,
-        description="The name that services expect in each other's certificate, "
-        "if not the host that they dial.",
-    )
 
     @property
     def enabled(self) -> bool:

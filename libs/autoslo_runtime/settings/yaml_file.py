@@ -73,6 +73,8 @@ def parse_yaml(text: str, origin: str) -> object:
         line = f", line {mark.line + 1}" if mark else ""
         if mark and text[mark.index : mark.index + 1] == "\t":
             raise InputError(f"{origin}{line}: YAML takes spaces, not tabs.") from None
+        if mark and "\xa0" in "".join(text[: mark.index + 1].splitlines()[-2:]):
+            raise InputError(f"{origin}{line}: a no-break space here or just above.") from None
         # An unquoted password that starts with * or ! comes back as an alias's or a tag's name.
         problem = re.sub(
             r"(alias|tag|handle) ['\"].*", "value: put it in quotes", error.problem or ""

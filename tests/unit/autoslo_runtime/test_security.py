@@ -49,7 +49,7 @@ def test_listening_beyond_loopback_takes_authentication_or_consent(host):
 
 
 def write_certificate(folder, authority):
-    certificate = authority.issue_cert("autoslo.test")
+    certificate = authority.issue_cert("127.0.0.1")
     certificate.cert_chain_pems[0].write_to_path(folder / "tls.crt")
     certificate.private_key_pem.write_to_path(folder / "tls.key")
     authority.cert_pem.write_to_path(folder / "ca.crt")
@@ -67,7 +67,6 @@ def tls(tmp_path, authority):
         "cert_file": tmp_path / "tls.crt",
         "key_file": tmp_path / "tls.key",
         "ca_file": tmp_path / "ca.crt",
-        "server_name": "autoslo.test",
     }
 
 
@@ -77,8 +76,7 @@ async def status_over_tls(target, trusted, client_authority=None):
         own = client_authority.issue_cert("client.test")
         identity = [own.private_key_pem.bytes(), own.cert_chain_pems[0].bytes()]
     credentials = grpc.ssl_channel_credentials(trusted.cert_pem.bytes(), *identity)
-    options = [("grpc.ssl_target_name_override", "autoslo.test")]
-    async with grpc.aio.secure_channel(target, credentials, options) as channel:
+    async with grpc.aio.secure_channel(target, credentials) as channel:
         return await status_of(call(channel))
 
 

@@ -90,8 +90,8 @@ def test_a_variable_reaches_one_item_of_a_list(load):
     first, second = settings.warehouse.static.endpoints
     assert first.password is None
     assert second.password.get_secret_value() == "[x"
-    with pytest.raises(InputError, match='endpoints has no "2"'):
-        load(content, AUTOSLO_WAREHOUSE__STATIC__ENDPOINTS__2__PASSWORD="x")
+    with pytest.raises(InputError, match='no place for "3"'):
+        load(content, AUTOSLO_WAREHOUSE__STATIC__ENDPOINTS__3__PASSWORD="x")
 
 
 def test_variables_of_kubernetes_and_the_client_are_left_alone(load):
@@ -118,6 +118,7 @@ def test_variables_of_kubernetes_and_the_client_are_left_alone(load):
         ("billing: {price_per_unit_hour: nan}", {}, "finite"),
         ("redis: {}\nslo: {}\nredis: {}", {}, "line 3: the key redis appears twice"),
         ("redis:\n\turl: x", {}, "line 2: YAML takes spaces, not tabs"),
+        ("redis:\n  prefix:\xa0x\n  timeout: 1s", {}, "line 3: a no-break space"),
         ("redis: localhost", {}, "redis: expected keys under this heading"),
         ("- a", {}, "expected sections of keys"),
         (b"\n# caf\xe9", {}, "line 2: not UTF-8"),
