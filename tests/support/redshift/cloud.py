@@ -261,7 +261,8 @@ class Cloud:
                 if faults and sql.startswith(start):
                     raise faults.pop(0)
             rows = self.database(workgroup["namespaceName"]).run(user, database, sql)
-            self._took_effect()
+            if not sql.startswith("SET"):
+                self._took_effect()
             return rows
 
 

@@ -21,27 +21,35 @@ def sent(cloud, start):
     return sum(sql.startswith(start) for _, sql in cloud.statements)
 
 
-@pytest.mark.parametrize("successor", ["carries on", "sweeps up"])
-def test_a_crash_after_any_step_of_a_spinup_leaves_no_orphan(cloud, redshift_config, successor):
+def test_a_successor_finishes_a_spinup_that_crashed_after_any_step(cloud, redshift_config):
+    provider = provider_for(cloud, redshift_config)
+    for steps in itertools.count(1):
+        name, cloud.effects_until_crash = f"prod-16rpu-{steps}", steps
+        if spin_up(cloud, provider, name):
+            break
+        cloud.effects_until_crash = None
+
+        provider = provider_for(cloud, redshift_config)
+        assert spin_up(cloud, provider, name), steps
+        assert (name, 'SELECT 1 FROM "public"."orders" LIMIT 1') in cloud.statements
+        assert len(cloud.workgroups) - 1 == len(cloud.share.consumers) == steps
+    assert steps > 10
+
+
+def test_a_successor_sweeps_up_a_spinup_that_crashed_after_any_step(cloud, redshift_config):
     cloud.add_workgroup("prod-16rpu-2")
     provider = provider_for(cloud, redshift_config)
     for steps in itertools.count(1):
         cloud.effects_until_crash = steps
-        finished = spin_up(cloud, provider)
+        if spin_up(cloud, provider):
+            break
         cloud.effects_until_crash = None
 
         provider = provider_for(cloud, redshift_config)
-        if successor == "carries on":
-            assert spin_up(cloud, provider), steps
-            assert (NAME, 'SELECT 1 FROM "public"."orders" LIMIT 1') in cloud.statements
-        cloud.advance()
         (orphan,) = (cluster for cluster in provider.clusters() if not cluster.adopted)
         assert tear_down(cloud, provider, orphan.name), steps
         assert leftovers(cloud, "prod-16rpu-2") == set(), steps
-        cloud.statements.clear()
-        if finished:
-            break
-    assert steps > 12
+    assert steps > 10
     assert cloud.workgroups["prod-16rpu-2"]["status"] == "AVAILABLE"
 
 
@@ -61,7 +69,7 @@ def test_a_crash_after_any_step_of_a_teardown_leaves_no_orphan(cloud, redshift_c
             provider.spin_up(NAME, 16)
         assert tear_down(cloud, provider), steps
         assert leftovers(cloud) == set(), steps
-    assert steps > 6
+    assert steps > 5
 
 
 @pytest.mark.parametrize("code", ["ThrottlingException", "InternalServerException"])
