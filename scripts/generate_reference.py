@@ -36,7 +36,7 @@ scaling:
   `AUTOSLO_SCALING__SIZES='[8, 16]'`. A number picks an item of a list:
   `AUTOSLO_WAREHOUSE__STATIC__ENDPOINTS__0__PASSWORD`.
 - A duration is written like `500ms`, `30s`, `5m`, `1h30m` or `7d`. A bare number is seconds.
-- Running services pick up changes under `slo`. Any other change takes a restart.
+- Services read the file as they start. `autoslo slo apply` changes SLOs with no restart.
 - The file is UTF-8, or UTF-16 with a byte-order mark, and at most 1 MB.
 """
 TABLE_HEAD = "| Key | Type | Default | Meaning |\n|---|---|---|---|"

@@ -9,7 +9,7 @@ image:
 imagePullSecrets: []
 
 # AutoSLO's config file (docs/config.md), less addresses, ports and secrets, which the chart sets.
-# A change restarts the pods one by one, except under `slo`, which they pick up as they run.
+# A change restarts the pods one by one.
 config: {}
 
 # A Secret of yours in place of the generated one. Keys: query-token and admin-token,

@@ -258,12 +258,12 @@ def test_network_policies_admit_the_calls_made_and_no_others():
     assert not admits(closed, application, "router", "grpc")
 
 
-def test_a_config_change_restarts_pods_unless_it_is_to_slos():
+def test_a_config_change_restarts_pods():
     def template(config):
         return render({"config": config}).pods["router"]
 
     assert template({}) != template({"scaling": {"max_clusters": 3}})
-    assert template({}) == template({"slo": {"classes": {"dashboard": "2s"}}})
+    assert template({}) == render({"tuner": {"suspend": True}}).pods["router"]
 
 
 @pytest.mark.parametrize("version", ["helm3", "helm4"])

@@ -1,5 +1,4 @@
-{{- /* The services follow `slo` as it changes, so it is left out of what restarts them. */}}
-{{- $checksum := omit (include "autoslo.config" . | fromYaml) "slo" | toJson | sha256sum }}
+{{- $checksum := include "autoslo.config" . | sha256sum }}
 {{- range $name := list "router" "predictor" "autoscaler" }}
 {{- $component := list $ $name }}
 {{- $values := get $.Values $name }}

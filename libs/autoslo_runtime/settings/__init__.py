@@ -1,6 +1,6 @@
 """The config: one schema, read from one YAML file and AUTOSLO_* variables."""
 
-from autoslo_runtime.settings.loader import follow_settings, load_settings, parse_settings
+from autoslo_runtime.settings.loader import load_settings, parse_settings
 from autoslo_runtime.settings.root import Settings
 
-__all__ = ["Settings", "follow_settings", "load_settings", "parse_settings"]
+__all__ = ["Settings", "load_settings", "parse_settings"]

@@ -1,6 +1,4 @@
-import asyncio
 import codecs
-import logging
 from datetime import timedelta
 
 import pytest
@@ -8,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from autoslo_core.errors import InputError
-from autoslo_runtime.settings import follow_settings, load_settings
+from autoslo_runtime.settings import load_settings
 from autoslo_runtime.settings.duration import format_duration, parse_duration
 
 SECRET = "hunter2-hunter2-hunter2"
@@ -189,23 +187,3 @@ def test_any_file_gives_settings_or_a_clear_error(tmp_path_factory, content):
         assert load_settings(path, {}).source == path
     except InputError as error:
         assert "any.yaml" in str(error)
-
-
-async def test_following_survives_a_broken_file_and_a_swapped_symlink(tmp_path, caplog):
-    link = tmp_path / "autoslo.yaml"
-
-    def swap(name, content):
-        (tmp_path / name).write_text(content)
-        (tmp_path / "next").symlink_to(tmp_path / name)
-        (tmp_path / "next").rename(link)
-
-    swap("first", "slo: {default: 1s}")
-    changes = follow_settings(load_settings(link), poll_s=0.005)
-    change = asyncio.ensure_future(anext(changes))
-    swap("broken", "slo: {defualt: 2s}")
-    while not any(record.levelno == logging.ERROR for record in caplog.records):
-        await asyncio.sleep(0.005)
-    assert not change.done()
-    swap("mended", "slo: {default: 3s}")
-    assert (await change).slo.default_s == 3
-    await changes.aclose()
