@@ -18,7 +18,10 @@ from autoslo_runtime.settings.redis import RedisSettings
 FORMAT_VERSION = 1
 
 # Keys carry the version, so a newer layout would merely look empty. This marker makes it an error.
-_MARK_FORMAT = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])"
+_MARK_FORMAT = """
+if redis.call('EXISTS', KEYS[1]) == 0 then redis.call('SET', KEYS[1], ARGV[1]) end
+return redis.call('GET', KEYS[1])
+"""
 
 
 class StoreUnavailableError(InputError):
@@ -115,34 +118,40 @@ class AsyncStore(_Keys):
 
 def connect(settings: RedisSettings) -> Store:
     """Connects at once, so that a wrong address or a newer stored format shows at start-up."""
-    # No retries: a script whose reply was lost may have run, and callers have their own fallback.
-    client = _Redis.from_url(
-        settings.url.get_secret_value(),
-        retry=redis.retry.Retry(NoBackoff(), 0),
-        **_options(settings),
-    )
+    client = _client(_Redis, redis.retry.Retry, settings)
     _check_format(client.eval(_MARK_FORMAT, 1, f"{settings.prefix}:format", FORMAT_VERSION))
     return Store(settings.prefix, client)
 
 
 async def connect_async(settings: RedisSettings) -> AsyncStore:
-    retry = redis.asyncio.retry.Retry(NoBackoff(), 0)
-    client: Any = _AsyncRedis.from_url(
-        settings.url.get_secret_value(), retry=retry, **_options(settings)
-    )
+    client = _client(_AsyncRedis, redis.asyncio.retry.Retry, settings)
     _check_format(await client.eval(_MARK_FORMAT, 1, f"{settings.prefix}:format", FORMAT_VERSION))
     return AsyncStore(settings.prefix, client)
+
+
+def _client(kind: Any, retry_kind: Any, settings: RedisSettings) -> Any:
+    # No retries: a script whose reply was lost may have run, and callers have their own fallback.
+    retry = retry_kind(NoBackoff(), 0)
+    try:
+        return kind.from_url(settings.url.get_secret_value(), retry=retry, **_options(settings))
+    except ValueError:  # Its message can quote a piece of the password.
+        raise InputError(
+            "redis.url is malformed: write it like redis://HOST:6379/0, and give a password with "
+            "special characters as redis.password."
+        ) from None
 
 
 def _options(settings: RedisSettings) -> dict[str, Any]:
     options: dict[str, Any] = {
         "socket_timeout": settings.timeout_s,
         "socket_connect_timeout": settings.timeout_s,
-        "socket_keepalive": True,
     }
     if settings.password is not None:
         options["password"] = settings.password.get_secret_value()
-    if settings.url.get_secret_value().startswith("rediss:"):
+    scheme = settings.url.get_secret_value().partition(":")[0]
+    if scheme != "unix":
+        options["socket_keepalive"] = True
+    if scheme == "rediss":
         options |= {"ssl_check_hostname": True, "ssl_ca_certs": settings.ca_file}
     return options
 

@@ -102,6 +102,7 @@ class Ledger:
     scheduled: Mapping[str, float] = field(default_factory=dict)  # Dealt with, and when due.
     said: Mapping[str, float] = field(default_factory=dict)  # When a notice was last recorded.
     problem: str = ""  # Why the provider's latest listing failed.
+    rebuilt_s: float | None = None  # When Redis was last found to have lost the fleet.
     day: Day = Day()
     metered_s: Mapping[str, float] = field(default_factory=dict)  # Billed time already in a day.
     tallied_event: str = "0-0"

@@ -33,8 +33,8 @@ def add(draft: Draft, size: int, pinned: bool) -> str:
 def drain(draft: Draft, name: str) -> str:
     cluster = _find(draft, name)
     if cluster.adopted:
-        what = "is the writer" if cluster.writer else "is configured to be always in use"
-        raise RefusedError(f"{name} {what}")
+        what = "the writer" if cluster.writer else "an adopted cluster"
+        raise RefusedError(f"{what} is never removed")
     if cluster.state is State.READY and sum(c.state is State.READY for c in draft.live) == 1:
         raise RefusedError(f"{name} is the only cluster that is ready")
     if cluster.is_live:

@@ -14,6 +14,7 @@ from autoslo_autoscaler.life_cycle import Listing, Report
 from autoslo_autoscaler.provider_calls import ProviderCalls
 from autoslo_autoscaler.step import Advice, Observed, step
 from autoslo_autoscaler.windows import Windows
+from autoslo_core.errors import InputError
 from autoslo_runtime.settings import Settings
 from autoslo_runtime.telemetry import metrics
 from autoslo_store import placements, reservoir
@@ -78,6 +79,8 @@ class Leader:
             started_s = time.monotonic()
             try:
                 self.tick()
+            except InputError as error:  # Stored state that is damaged, or too new.
+                log.error("Scaling stands still. %s", error)
             except Exception:
                 log.exception("A step of the autoscaler failed")
             stop.wait(self._settings.autoscaler.tick_s - (time.monotonic() - started_s))

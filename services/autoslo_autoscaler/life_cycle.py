@@ -158,6 +158,7 @@ def build(draft: Draft, listed: Sequence[ListedCluster], was_lost: bool) -> None
     if was_lost or made:
         reason = "Redis held no fleet, so it is rebuilt from the warehouse's own list"
         draft.record(Action.REBUILD, reason)
+        draft.note(rebuilt_s=draft.now_s)
     for cluster in made:
         draft.enter(cluster.name, cluster.size, State.STARTING)
         draft.record(Action.ADOPT, "taken back", cluster.name, cluster.size)

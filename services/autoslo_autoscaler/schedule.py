@@ -6,6 +6,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from autoslo_autoscaler.draft import Draft
+from autoslo_core.simulator import Spinup
 from autoslo_core.tuning.plan import Plan
 from autoslo_store.fleet import Order
 from autoslo_store.journal import Action
@@ -30,14 +31,13 @@ def note_plan(draft: Draft, published: PublishedPlan | None) -> None:
         draft.note(plan_version=version, orders=tuple(orders))
 
 
-def _spinups(plan: Plan) -> dict[str, tuple[float, int]]:
+def _spinups(plan: Plan) -> dict[str, Spinup]:
     """By a key that is the same in every plan that has the spinup."""
-    seen: Counter[tuple[float, int]] = Counter()
-    spinups = {}
-    for at_s, size in plan.schedule:
-        seen[at_s, size] += 1
-        spinups[f"{at_s:.3f} {size} {seen[at_s, size]}"] = (at_s, size)
-    return spinups
+    return {
+        f"{spinup.at_s:.3f} {spinup.size} {number}": spinup
+        for spinup, count in Counter(plan.schedule).items()
+        for number in range(count)
+    }
 
 
 def order_due_spinups(draft: Draft, published: PublishedPlan) -> None:
@@ -45,7 +45,8 @@ def order_due_spinups(draft: Draft, published: PublishedPlan) -> None:
     ledger, scaling = draft.state.ledger, draft.settings.scaling
     spinups = _spinups(published.plan)
     marks, orders = dict(ledger.scheduled), list(ledger.orders)
-    for key, (at_s, size) in spinups.items():
+    for key, spinup in spinups.items():
+        at_s, size = spinup.at_s, spinup.size
         if key in marks or at_s > draft.now_s:
             continue
         marks[key] = at_s

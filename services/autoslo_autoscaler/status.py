@@ -16,6 +16,8 @@ from autoslo_store.journal import read_decisions
 from autoslo_store.lease import is_taken
 from autoslo_store.placements import FleetCopy
 
+_DAY_S = 86_400
+
 MODES = {
     Mode.ACTIVE: pb.SCALING_MODE_ACTIVE,
     Mode.PAUSED: pb.SCALING_MODE_PAUSED,
@@ -67,16 +69,26 @@ def read_status(
             )
             for decision in read_decisions(store, decisions)
         ],
-        warnings=[*_warnings(store, settings, state, day), *filter(None, [in_force.plan_problem])],
+        warnings=[
+            *_warnings(store, settings, state, day, now_s),
+            *filter(None, [in_force.plan_problem]),
+        ],
     )
 
 
-def _warnings(store: Store, settings: Settings, state: FleetState, day: Day) -> list[str]:
+def _warnings(
+    store: Store, settings: Settings, state: FleetState, day: Day, now_s: float
+) -> list[str]:
     warnings = []
     if not is_taken(store, LEASE):
         warnings.append("No autoscaler leads, so nothing is scaled.")
     if not state.version:
         warnings.append("The fleet is not built yet. If this lasts, run `autoslo config check`.")
+    if state.ledger.rebuilt_s is not None and now_s - state.ledger.rebuilt_s < _DAY_S:
+        warnings.append(
+            "Redis lost its data within the last day. The fleet was rebuilt, but trained models, "
+            "plans, history and applied SLO rules went with it."
+        )
     if state.ledger.problem:
         warnings.append(f"The warehouse's clusters cannot be listed: {state.ledger.problem}")
     if failures := state.ledger.failed_spinups:

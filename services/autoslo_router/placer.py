@@ -268,6 +268,14 @@ class Placer:
         best = min(billing, key=lambda r: len(copy.load(r.name).queries), default=None)
         return None if best is None else Cluster(best.name, _endpoint(best))
 
+    def warnings(self) -> list[str]:
+        warnings = []
+        if self._predictor.is_degraded:
+            warnings.append("This router gets no answer from a predictor, and routes by load.")
+        if not self._fleet.is_online:
+            warnings.append("This router shares no state through Redis, and uses its own copy.")
+        return warnings
+
     def clusters(self) -> list[Cluster]:
         """Every cluster that has queries or may get some."""
         return [

@@ -34,7 +34,7 @@ class AutoscalerServiceStub(object):
 
     INVALID_ARGUMENT     a bad value
     NOT_FOUND            no such cluster
-    FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+    FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
     UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 
@@ -100,7 +100,7 @@ class AutoscalerServiceServicer(object):
 
     INVALID_ARGUMENT     a bad value
     NOT_FOUND            no such cluster
-    FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+    FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
     UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 
@@ -227,7 +227,7 @@ class AutoscalerService(object):
 
     INVALID_ARGUMENT     a bad value
     NOT_FOUND            no such cluster
-    FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+    FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
     UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 

@@ -35,7 +35,7 @@ class AutoscalerServiceStub:
 
       INVALID_ARGUMENT     a bad value
       NOT_FOUND            no such cluster
-      FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+      FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
       UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 
@@ -67,7 +67,7 @@ class AutoscalerServiceAsyncStub(AutoscalerServiceStub):
 
       INVALID_ARGUMENT     a bad value
       NOT_FOUND            no such cluster
-      FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+      FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
       UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 
@@ -95,7 +95,7 @@ class AutoscalerServiceServicer(metaclass=_abc_1.ABCMeta):
 
       INVALID_ARGUMENT     a bad value
       NOT_FOUND            no such cluster
-      FAILED_PRECONDITION  a cap, the minimum or the cluster's role forbids it
+      FAILED_PRECONDITION  a cap, the warehouse or the cluster's role forbids it
       UNAVAILABLE          Redis or the autoscaler cannot be reached
     """
 

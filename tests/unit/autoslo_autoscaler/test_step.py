@@ -1,0 +1,336 @@
+"""The step is pure, so these tests move time by arithmetic."""
+
+from dataclasses import replace
+
+import pytest
+
+from autoslo_autoscaler import commands
+from autoslo_autoscaler.draft import Draft
+from autoslo_autoscaler.life_cycle import Failure, Listing, Report
+from autoslo_autoscaler.step import Advice, Observed, step
+from autoslo_autoscaler.windows import Windows
+from autoslo_runtime.settings.rules import configured_rules
+from autoslo_store.events import Completion, Event, Outcome
+from autoslo_store.fleet import FleetState, Mode
+from autoslo_store.placements import FleetCopy
+from autoslo_store.plans import PublishedPlan
+from autoslo_warehouse.provider import Endpoint, ListedCluster
+from tests.support.control_plane import arrival, make_settings
+from tests.support.plans import make_plan
+
+ENDPOINT = Endpoint("127.0.0.1", 5439, "dev")
+WRITER = ListedCluster("writer", 8, ENDPOINT, adopted=True, writer=True)
+MIDNIGHT_S = 20_000 * 86_400.0
+
+
+class Names:
+    def sizes(self, in_use):
+        return [8, 16, 32]
+
+    def new_name(self, size, serial, in_use):
+        return f"c{serial}"
+
+
+class Autoscaler:
+    def __init__(self, listed=(WRITER,), **scaling):
+        self.settings = make_settings(scaling={"idle": 600, "min_lifetime": 900, **scaling})
+        self.state, self.copy, self.plan, self.now_s = FleetState(), FleetCopy(), None, MIDNIGHT_S
+        self.step(listing=Listing(listed))
+
+    def edit(self, change, *arguments):
+        rules = configured_rules(self.settings)
+        rules = self.plan.plan.apply(rules) if self.plan else rules
+        draft = Draft(self.state, self.settings, rules, Names(), self.now_s)
+        if change(draft, *arguments):
+            self.state = replace(draft.state, version=self.state.version + 1)
+        self.decisions = draft.decisions
+        return [f"{'would ' * d.dry_run}{d.action} {d.cluster or d.size}" for d in draft.decisions]
+
+    def step(self, after_s=1.0, answers=(), **observed):
+        self.now_s += after_s
+        reports = [Report(self.state.cluster(name), dict(answers)[name]) for name in dict(answers)]
+        observed = {"reports": reports, "plan": self.plan, **observed}
+        return self.edit(step, Observed(self.copy, **observed))
+
+    def advise(self, size):
+        return self.step(advice=Advice(size, "queries miss", self.state.ledger.serial))
+
+    def bring_up(self):
+        starting = [name for name, state in self.states.items() if state == "starting"]
+        self.step(answers=dict.fromkeys(starting, ENDPOINT))
+        return self
+
+    def run_query(self, name):
+        new = arrival(name, self.now_s)
+        self.copy.add(new)
+        return new.query
+
+    def end_query(self, query):
+        self.copy.remove(Completion.of(query, Outcome.SUCCESS, self.now_s, None))
+
+    def follow(self, version, **plan):
+        knobs = {"idle_s": 600, "min_lifetime_s": 900}
+        self.plan = PublishedPlan(version, 0.0, make_plan(MIDNIGHT_S, **plan, **knobs))
+
+    @property
+    def states(self):
+        return {cluster.name: cluster.shown_state for cluster in self.state.clusters}
+
+
+def test_a_cluster_lives_from_spinup_to_removal_and_the_writer_stays():
+    fleet = Autoscaler(initial=[16])
+    assert fleet.states == {"writer": "ready", "c2": "starting"}
+    assert fleet.step(answers={"c2": None}) == []
+    assert fleet.step(answers={"c2": ENDPOINT}) == ["ready c2"]
+    assert fleet.step(899) == []  # Idle for long enough, but too young.
+    assert fleet.step(1) == ["drain c2"]
+    assert fleet.step() == ["tear_down c2"]
+    assert fleet.step(answers={"c2": False}) == []
+    assert fleet.step(answers={"c2": True}) == ["removed c2"]
+    assert fleet.step(1e6) == [] and fleet.states == {"writer": "ready"}
+
+
+def test_a_drain_waits_for_running_queries():
+    fleet = Autoscaler(initial=[16]).bring_up()
+    query = fleet.run_query("c2")
+    assert fleet.step(5000) == []
+    assert fleet.edit(commands.drain, "c2") == ["drain c2"]
+    assert fleet.step(5000) == []
+    fleet.end_query(query)
+    assert fleet.step() == ["tear_down c2"]
+
+
+def test_nothing_is_removed_until_routers_have_had_time_to_report():
+    fleet = Autoscaler(initial=[8, 8]).bring_up()
+    fleet.edit(commands.drain, "c2")
+    assert fleet.step(5000, is_settled=False) == []
+    assert fleet.step() == ["tear_down c2", "drain c3"]
+
+
+def test_the_minimum_and_pinned_clusters_stay():
+    fleet = Autoscaler(min_clusters=3, sizes=[16, 32, 64]).bring_up()
+    assert [cluster.size for cluster in fleet.state.clusters] == [8, 16, 16]
+    assert fleet.step(5000) == []
+    fleet = Autoscaler(initial=[8]).bring_up()
+    fleet.edit(commands.pin, "c2", True)
+    assert fleet.step(5000) == []
+
+
+@pytest.mark.parametrize(
+    ("after_s", "answer"), [(1, Failure("quota", False)), (1801, Failure("quota", True))]
+)
+def test_a_failed_or_stuck_spinup_is_rolled_back_and_the_next_waits(after_s, answer):
+    fleet = Autoscaler(min_clusters=2)
+    assert fleet.step(answers={"c2": Failure("throttled", True)}) == []
+    assert fleet.state.cluster("c2").problem == "throttled"
+    assert fleet.step(after_s, {"c2": answer}) == ["failed c2"]
+    assert "quota" in fleet.decisions[0].reason
+    assert fleet.step(29) == ["tear_down c2"]
+    assert fleet.step(1) == ["spin_up c3"]
+    fleet.step(answers={"c3": Failure("quota", False)})
+    assert "spin_up c4" not in fleet.step(59)
+    assert fleet.step(1) == ["spin_up c4"]
+
+
+def test_a_cluster_that_will_not_be_deleted_is_never_forgotten():
+    fleet = Autoscaler(initial=[8]).bring_up()
+    fleet.step(5000), fleet.step()
+    denied = {"c2": Failure("access denied", False)}
+    assert [fleet.step(answers=denied), fleet.step(answers=denied)] == [["failed c2"], []]
+    assert fleet.states["c2"] == "deleting"
+
+
+def test_a_late_answer_from_an_earlier_state_is_ignored():
+    fleet = Autoscaler(initial=[8])
+    late = Report(fleet.state.cluster("c2"), ENDPOINT)
+    fleet.edit(commands.drain, "c2")
+    assert fleet.step(reports=[late]) == ["tear_down c2"]
+
+
+def test_a_dead_cluster_is_replaced_and_a_dead_writer_is_waited_for():
+    fleet = Autoscaler(initial=[16]).bring_up()
+    silence = {"writer": False, "c2": False}
+    assert fleet.step(answers=silence) == ["unreachable writer", "unreachable c2"]
+    assert fleet.step(59, silence) == []
+    assert fleet.step(1, silence) == ["drain c2", "spin_up c3"]
+    assert fleet.state.cluster("c3").size == 16
+    assert "recovered writer" in fleet.step(answers={"writer": True})
+
+
+def test_an_orphan_is_swept_up_and_a_cluster_just_removed_is_no_orphan():
+    fleet, listed = Autoscaler(), [WRITER, ListedCluster("c9", 8)]
+    assert fleet.step(listing=Listing(listed, frozenset({"writer", "c9"}))) == []
+    assert fleet.step(listing=Listing(listed, frozenset({"writer"}))) == ["drain c9"]
+    assert fleet.step() == ["tear_down c9"]
+
+
+def test_adopted_clusters_follow_the_config_and_are_never_deleted():
+    fleet = Autoscaler([WRITER, ListedCluster("bi", 16, ENDPOINT, adopted=True)])
+    assert fleet.step(5000, listing=Listing(Failure("throttled", True))) == []
+    moved = replace(WRITER, endpoint=replace(ENDPOINT, port=1))
+    assert fleet.step(listing=Listing([moved])) == ["drain bi", "adopt writer"]
+    assert fleet.step() == ["removed bi"]
+    assert fleet.state.cluster("writer").endpoint["port"] == 1
+
+
+def test_a_lost_fleet_is_rebuilt_with_its_pause_and_pins():
+    fleet = Autoscaler(initial=[16]).bring_up()
+    fleet.edit(commands.pin, "c2", True)
+    fleet.edit(commands.set_mode, Mode.PAUSED)
+    before, fleet.state = fleet.state, FleetState()
+    assert fleet.step(last_seen=before) == [] and fleet.state.version == 0
+    listing = Listing([WRITER, ListedCluster("c2", 16)])
+    assert fleet.step(listing=listing, last_seen=before) == [
+        "rebuild 0",
+        "adopt c2",
+        "adopt writer",
+    ]
+    assert fleet.bring_up().states == {"writer": "ready", "c2": "ready"}
+    assert fleet.state.cluster("c2").pinned and fleet.state.controls.mode is Mode.PAUSED
+
+
+def test_a_fixed_fleet_is_kept_exactly_and_follows_no_plan():
+    fleet = Autoscaler([WRITER, ListedCluster("old", 32)], enabled=False, initial=[16, 16])
+    assert fleet.states == {
+        "writer": "ready",
+        "old": "draining",
+        "c3": "starting",
+        "c4": "starting",
+    }
+    fleet.edit(commands.add, 8, False)
+    fleet.bring_up().follow(1, spinups=[(100, 8)], initial=[32], standing=True)
+    assert fleet.step(5000) == ["plan 0"]
+
+
+def test_a_pause_changes_nothing_and_a_dry_run_says_each_thing_once():
+    fleet = Autoscaler(initial=[8]).bring_up()
+    fleet.edit(commands.set_mode, Mode.PAUSED)
+    assert fleet.step(5000) == fleet.advise(16) == []
+    fleet.edit(commands.set_mode, Mode.DRY_RUN)
+    assert fleet.advise(16) == ["would spin_up 16", "would drain c2"]
+    assert fleet.step() == [] and fleet.states == {"writer": "ready", "c2": "ready"}
+    fleet.edit(commands.set_mode, Mode.ACTIVE)
+    assert fleet.advise(16) == ["spin_up c3", "drain c2"]
+
+
+def test_advice_on_a_fleet_that_has_since_grown_is_dropped():
+    fleet = Autoscaler()
+    advice = Advice(16, "queries miss", fleet.state.ledger.serial)
+    fleet.edit(commands.add, 8, False)
+    assert fleet.step(advice=advice) == ["hold 0"]
+
+
+@pytest.mark.parametrize("cap", [{"max_clusters": 2}, {"max_total_size": 31}])
+def test_caps_bind_advice_and_scheduled_spinups(cap):
+    fleet = Autoscaler(initial=[8], **cap).bring_up()
+    fleet.edit(commands.pin, "c2", True)
+    assert fleet.advise(16) == ["hold 16"]
+    fleet.follow(1, spinups=[(1000, 32)])
+    assert fleet.step(1000) == ["plan 0", "hold 32"]
+    assert fleet.step(601) == ["skip 32"] and "cap" in fleet.decisions[0].reason
+
+
+def test_a_lowered_cap_drains_the_newest_and_the_pinned_last():
+    fleet = Autoscaler(initial=[8, 8, 8]).bring_up()
+    fleet.edit(commands.pin, "c4", True)
+    fleet.edit(commands.set_caps, {"max_clusters": 3}, False)
+    assert fleet.step() == ["drain c3"]
+    fleet.edit(commands.set_caps, {"max_total_size": 4}, False)
+    assert fleet.step() == ["tear_down c3", "drain c2", "drain c4"]
+
+
+def test_spend_is_metered_and_its_cap_holds_until_local_midnight():
+    fleet = Autoscaler(initial=[32], max_daily_spend=1, time_zone="Asia/Tokyo").bring_up()
+    query = fleet.run_query("c2")
+    fleet.step(10)
+    assert fleet.state.ledger.day.spend == pytest.approx(0.2)  # 60 s of 32 RPU at $0.375 an hour.
+    assert fleet.step(289) == []
+    assert fleet.step(2) == ["drain c2"]
+    fleet.end_query(query)
+    assert fleet.advise(8) == ["tear_down c2", "hold 8"]
+    fleet.step(14 * 3600)
+    assert fleet.advise(8) == ["hold 8"]
+    fleet.step(3600)  # Midnight in Tokyo is 15:00 UTC.
+    assert fleet.state.ledger.day.spend == 0 and fleet.advise(8) == ["spin_up c3"]
+
+
+def events_of(*endings):
+    events = []
+    for outcome, latency_s in endings:
+        query = arrival("writer", MIDNIGHT_S, slo_s=1.0).query
+        done = Completion(query, outcome, MIDNIGHT_S + latency_s, latency_s)
+        events += [
+            Event(f"9-{len(events)}", query, None),
+            Event(f"9-{len(events) + 1}", query, done),
+        ]
+    return events
+
+
+ENDINGS = [
+    *((Outcome.SUCCESS, 0.5), (Outcome.SUCCESS, 2), (Outcome.FAILED, 0.1)),
+    *(
+        (Outcome.CANCELED, 0.5),
+        (Outcome.CANCELED, 2),
+        (Outcome.WITHDRAWN, 0),
+        (Outcome.EXPIRED, 30),
+    ),
+]
+
+
+def test_each_query_is_tallied_once_however_often_its_event_is_read():
+    fleet, events = Autoscaler(), events_of(*ENDINGS)
+    fleet.step(events=events[:4])
+    fleet.step(events=events)
+    assert (fleet.state.ledger.day.queries, fleet.state.ledger.day.missed) == (4, 3)
+
+
+def test_the_windows_hold_the_recent_past_without_withdrawn_queries():
+    windows = Windows()
+    windows.add(events_of(*ENDINGS))
+    windows.trim(MIDNIGHT_S + 60, 300)
+    assert len(windows.arrivals()) == 6
+    assert windows.completions()["failed"].tolist() == [False, False, True, True]
+    windows.trim(MIDNIGHT_S + 301, 300)
+    assert (len(windows.arrivals()), len(windows.completions())) == (0, 2)
+    windows.trim(MIDNIGHT_S - 3600, 300)  # The clock was set back.
+    assert len(windows.completions()) == 0
+
+
+def test_each_scheduled_spinup_happens_once_through_new_versions_and_rollbacks():
+    fleet = Autoscaler()
+    fleet.follow(1, spinups=[(100, 8), (100, 8), (200, 16)])
+    assert fleet.step(90) == ["plan 0"]
+    assert fleet.step(10) == ["spin_up c2", "spin_up c3"]
+    first = fleet.plan
+    fleet.follow(2, spinups=[(95, 32), (100, 8)])
+    assert fleet.step() == ["plan 0", "spin_up c4"]
+    fleet.plan = first
+    assert fleet.step() == ["plan 0"]
+    assert fleet.step(100) == ["spin_up c5"]
+    assert fleet.step(86_400) == []
+
+
+def test_a_long_overdue_spinup_is_skipped_and_reported_once():
+    fleet = Autoscaler()
+    fleet.follow(1, spinups=[(100, 8), (500, 16)])
+    assert fleet.step(1000) == ["plan 0", "skip 8", "spin_up c2"]
+    assert fleet.step() == []
+
+
+def test_a_waiting_spinup_goes_with_its_plan():
+    fleet = Autoscaler()
+    fleet.edit(commands.set_mode, Mode.PAUSED)
+    fleet.follow(1, spinups=[(0, 8)])
+    fleet.step()
+    fleet.plan = None
+    fleet.edit(commands.set_mode, Mode.ACTIVE)
+    assert fleet.step() == ["plan 0"]
+
+
+def test_standing_clusters_stay_for_as_long_as_their_plan():
+    fleet = Autoscaler(initial=[16]).bring_up()
+    fleet.follow(1, initial=[16, 32], standing=True)
+    assert fleet.step() == ["plan 0", "spin_up c3"]
+    assert fleet.bring_up().step(5000) == []
+    fleet.plan = None
+    assert fleet.step() == ["plan 0", "drain c2", "drain c3"]
