@@ -35,6 +35,9 @@ class Index:
     def entry(self, version: int) -> Entry | None:
         return next((entry for entry in self.entries if entry.version == version), None)
 
+    def state_of(self, version: int) -> str:
+        return {self.pending: "pending", self.in_force: "in force"}.get(version, "kept")
+
     def has_plan_for(self, day: date) -> bool:
         return any(entry.day == day for entry in self.entries)
 

@@ -1,0 +1,204 @@
+"""The Workload Forecaster (paper, section 7.2): draws versions of a day from the hours before it.
+
+For each hour, a forecast follows one earlier day, picked by the policy's weights. That day gives
+the volume and the places of the lulls, so forecasts differ as much as real days do, and a burst
+that comes at 09:30 is forecast for 09:30. The query mix and the deciles of the gaps between
+arrivals are pooled over all the days.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta, tzinfo
+from itertools import pairwise
+
+import numpy as np
+
+from autoslo_core.compiler import Doubles, Records, record_type, records
+from autoslo_core.errors import InputError
+from autoslo_core.fleet import QUERY
+from autoslo_core.simulator import build_workload
+from autoslo_core.tuning.knobs import ForecastKnobs, ForecastPolicy
+
+HOUR_S = 3600
+MAX_FORECAST_QUERIES = 250_000
+
+_MIN_GAPS = 10  # With fewer there are no deciles, and arrivals are spread uniformly.
+_MIN_GAP_S = 0.001
+_MAX_SILENCE_S = 7 * 24 * HOUR_S  # A longer one is a hole in the record, not a quiet spell.
+
+MIX = record_type(template=np.int64, slo_s=np.float64, writer_only=np.bool_, weight=np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Hour:
+    """One bin of the reservoir."""
+
+    start_s: int
+    count: int
+    offsets_s: Doubles  # Of its arrivals, or of a sample of them, in order.
+    mix: Records  # MIX: its queries, or a sample of them.
+
+
+_Sources = list[tuple[Hour, float]]  # Weights add up to 1.
+
+
+def day_start_s(day: date, zone: tzinfo) -> int:
+    return int(datetime.combine(day, time(), zone).timestamp())
+
+
+def day_of(time_s: float, zone: tzinfo) -> date:
+    return datetime.fromtimestamp(time_s, zone).date()
+
+
+def hour_start_s(time_s: float, zone: tzinfo) -> int:
+    local = datetime.fromtimestamp(math.floor(time_s), zone)
+    return math.floor(time_s) - local.minute * 60 - local.second
+
+
+def split_into_hours(queries: Records, zone: tzinfo) -> list[Hour]:
+    """`queries` are QUERY records in order of arrival, timed from the Unix epoch."""
+    hours, first = [], 0
+    arrival_s = np.ascontiguousarray(queries["arrival_s"])
+    while first < len(queries):
+        start_s = hour_start_s(arrival_s[first], zone)
+        rows = queries[first : np.searchsorted(arrival_s, start_s + HOUR_S)]
+        columns = {name: rows[name] for name in ("template", "slo_s", "writer_only")}
+        mix = records(MIX, len(rows), weight=1, **columns)
+        hours.append(Hour(start_s, len(rows), rows["arrival_s"] - start_s, mix))
+        first += len(rows)
+    return hours
+
+
+class Forecaster:
+    def __init__(
+        self, hours: Sequence[Hour], day: date, zone: tzinfo, knobs: ForecastKnobs
+    ) -> None:
+        self._knobs = knobs
+        by_hour_of_day: dict[int, list[tuple[int, Hour]]] = defaultdict(list)
+        for hour in _with_quiet_hours(hours):
+            local = datetime.fromtimestamp(hour.start_s, zone)
+            by_hour_of_day[local.hour].append(((day - local.date()).days, hour))
+        # When the clocks change there are 23 or 25 of these.
+        starts_s = range(day_start_s(day, zone), day_start_s(day + timedelta(1), zone), HOUR_S)
+        self._hours = [
+            _HourModel(_weigh(by_hour_of_day[datetime.fromtimestamp(start_s, zone).hour], knobs))
+            for start_s in starts_s
+        ]
+        busiest = sum(max((h.count for h, _ in model.sources), default=0) for model in self._hours)
+        if busiest > MAX_FORECAST_QUERIES:
+            raise InputError(
+                f"{day} may bring {busiest:,} queries, and the tuner plans for days of up to "
+                f"{MAX_FORECAST_QUERIES:,}."
+            )
+
+    @property
+    def expected_counts(self) -> list[float]:
+        """The mean number of queries in each hour of the day."""
+        return [sum(hour.count * weight for hour, weight in m.sources) for m in self._hours]
+
+    def draw(self, seed: int) -> tuple[Records, ...]:
+        """The training forecasts and then the validation ones, timed from the start of the day."""
+        forecasts = []
+        for split, count in enumerate((self._knobs.training, self._knobs.validation)):
+            for i in range(count):
+                random = np.random.default_rng([seed, split, i])
+                # Stratified, so that each split has the earlier days in their proportions.
+                forecasts.append(self._draw_day((i + random.random()) / count, i % 4 == 3, random))
+        return tuple(forecasts)
+
+    def _draw_day(self, quantile: float, turned: bool, random: np.random.Generator) -> Records:
+        hours = [model.draw(quantile, turned, random) for model in self._hours]
+        for i, hour in enumerate(hours):
+            hour["arrival_s"] += i * HOUR_S
+        day = np.concatenate(hours)
+        arrival_s = day["arrival_s"] / self._knobs.compression
+        return build_workload(arrival_s, day["template"], day["slo_s"], day["writer_only"])
+
+
+class _HourModel:
+    def __init__(self, sources: _Sources) -> None:
+        self.sources = sources
+        self._cumulative = np.cumsum([weight for _, weight in sources])
+        self._mix = np.zeros(0, MIX)
+        self._deciles_s: Doubles | None = None
+        if not (busy := [(hour, weight) for hour, weight in sources if hour.count]):
+            return
+        self._mix = np.concatenate([hour.mix for hour, _ in busy])
+        self._mix["weight"] = np.concatenate(
+            [h.mix["weight"] / h.mix["weight"].sum() * h.count * weight for h, weight in busy]
+        )
+        # In a sample of one arrival in n, gaps are n times too long, and each stands for n.
+        timed = [(h, h.count / len(h.offsets_s), weight) for h, weight in busy if len(h.offsets_s)]
+        gaps_s = [np.diff(hour.offsets_s) / n for hour, n, _ in timed]
+        each = [weight * n for _, n, weight in timed]
+        weights = np.repeat(each, [len(gaps) for gaps in gaps_s])
+        if len(weights) >= _MIN_GAPS:
+            pooled_s, edges = np.concatenate(gaps_s).clip(_MIN_GAP_S), np.linspace(0, 1, 11)
+            self._deciles_s = np.quantile(pooled_s, edges, weights=weights, method="inverted_cdf")
+
+    def draw(self, quantile: float, turned: bool, random: np.random.Generator) -> Records:
+        if len(self._mix) == 0:
+            return np.zeros(0, QUERY)
+        source, _ = self.sources[int(np.searchsorted(self._cumulative[:-1], quantile))]
+        count = int(random.poisson(source.count))
+        if self._deciles_s is None or count == 0 or len(source.offsets_s) == 0:
+            offsets_s = random.uniform(0, HOUR_S, count)
+        else:
+            offsets_s = _draw_arrivals(source.offsets_s, count, self._deciles_s, random)
+        # One day cannot tell a burst that recurs from one that fell there by chance. So some
+        # forecasts turn the hour like a dial, and a plan that counts on the minute scores badly.
+        if turned and len(self.sources) == 1:
+            offsets_s += random.uniform(0, HOUR_S)
+        shares = self._mix["weight"] / self._mix["weight"].sum()
+        kinds = self._mix[random.choice(len(shares), count, p=shares)]
+        arrival_s = np.sort(offsets_s % HOUR_S)
+        return build_workload(arrival_s, kinds["template"], kinds["slo_s"], kinds["writer_only"])
+
+
+def _draw_arrivals(
+    real_s: Doubles, count: int, deciles_s: Doubles, random: np.random.Generator
+) -> Doubles:
+    """Gaps are drawn log-uniformly within a decile, and laid out in the real hour's pattern.
+
+    Drawn independently, they would smear a one-minute burst over the whole hour.
+    """
+    pattern_s = real_s[((np.arange(count) + random.random()) * len(real_s) / count).astype(int)]
+    real_gaps_s = np.diff(pattern_s, prepend=-np.inf)
+    # The top decile holds the lulls. The arrival after each keeps its real time.
+    after_lull = real_gaps_s > deciles_s[9]
+    inside = np.flatnonzero(~after_lull)
+    logs = np.interp(random.uniform(0, 9, len(inside)), np.arange(11), np.log(deciles_s))
+    gaps_s = np.zeros(count)
+    shortest_first = np.lexsort((random.random(len(inside)), real_gaps_s[inside]))
+    gaps_s[inside[shortest_first]] = np.exp(np.sort(logs))
+    elapsed_s = np.cumsum(gaps_s)
+    run_start = np.maximum.accumulate(np.where(after_lull, np.arange(count), 0))
+    offsets_s: Doubles = pattern_s[run_start] + elapsed_s - elapsed_s[run_start]
+    return offsets_s
+
+
+def _with_quiet_hours(hours: Sequence[Hour]) -> list[Hour]:
+    """An hour with no query has no bin, but it is evidence all the same."""
+    filled = sorted(hours, key=lambda hour: hour.start_s)
+    for before, after in pairwise(filled.copy()):
+        if after.start_s - before.start_s <= _MAX_SILENCE_S:
+            starts_s = range(before.start_s + HOUR_S, after.start_s - HOUR_S + 1, HOUR_S)
+            filled += [Hour(start_s, 0, np.zeros(0), np.zeros(0, MIX)) for start_s in starts_s]
+    return filled
+
+
+def _weigh(candidates: list[tuple[int, Hour]], knobs: ForecastKnobs) -> _Sources:
+    """`candidates` are the bins of one hour of the day, each with its age in days."""
+    candidates = [(age, hour) for age, hour in candidates if age > 0] or candidates
+    ages = sorted({age for age, _ in candidates})
+    weeks = [age for age in ages if age % 7 == 0]
+    if knobs.policy is ForecastPolicy.SAME_WEEKDAY and weeks:
+        weights = {age: knobs.decay ** ((age - weeks[0]) // 7) for age in weeks}
+    else:  # Under a week of history, the default policy too takes the days there are.
+        weights = dict.fromkeys(ages[: 1 if knobs.policy is ForecastPolicy.PREVIOUS_DAY else 7], 1)
+    chosen = [(hour, weights[age]) for age, hour in candidates if weights.get(age, 0) > 1e-6]
+    total = sum(weight for _, weight in chosen)
+    chosen.sort(key=lambda source: -source[0].start_s)
+    return [(hour, weight / total) for hour, weight in chosen]

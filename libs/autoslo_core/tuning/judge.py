@@ -1,0 +1,83 @@
+"""AggPerf and BestWithTarget over forecasts, with a memory of every configuration tried."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from autoslo_core.objective import rank
+from autoslo_core.tuning.batch import Result, SimulateBatch, Study
+from autoslo_core.tuning.knobs import Aggregate, SearchKnobs
+from autoslo_core.tuning.plan import Configuration, Score
+from autoslo_core.tuning.spinup_times import Log
+
+_QUANTILES = {Aggregate.MEDIAN: 0.5, Aggregate.P90: 0.9, Aggregate.P95: 0.95, Aggregate.MAX: 1.0}
+
+
+def aggregate_performance(results: Sequence[Result], knobs: SearchKnobs) -> Score:
+    """AggPerf.
+
+    The cheapest of a hundred candidates that meet the target tends to be one that was lucky. So the
+    target applies to a bound: the rate, plus its standard error, plus a margin for the model.
+    """
+    table = np.array([(result.violation_rate, result.cost) for result in results])
+    if knobs.aggregate is Aggregate.MEAN:
+        rate, cost = table.mean(axis=0)
+    else:
+        rate, cost = np.quantile(table, _QUANTILES[knobs.aggregate], axis=0)
+    error = table[:, 0].std(ddof=1) / math.sqrt(len(table)) if len(table) > 1 else 0.0
+    return Score(float(rate), float((rate + error) * (1 + knobs.margin)), float(cost))
+
+
+class Judge:
+    """Scores configurations on one set of forecasts, training or validation."""
+
+    def __init__(
+        self,
+        simulate_batch: SimulateBatch,
+        study: Study,
+        workloads: range,
+        knobs: SearchKnobs,
+        after_each: Callable[[], None],
+    ) -> None:
+        """`after_each` follows every configuration, and may raise to end the search."""
+        self.scores: dict[Configuration, Score] = {}
+        self.simulations = 0
+        self._simulate_batch = simulate_batch
+        self._study = study
+        self._workloads = workloads
+        self._knobs = knobs
+        self._after_each = after_each
+
+    def ranked(self, configurations: Iterable[Configuration]) -> list[Configuration]:
+        """Best first, each once. Equals keep their order."""
+        distinct = list(dict.fromkeys(configurations))
+        if unseen := [each for each in distinct if each not in self.scores]:
+            with closing(self._simulate_batch(unseen, self._workloads)) as rows:
+                for configuration, row in zip(unseen, rows, strict=True):
+                    self._record(configuration, row)
+        return sorted(distinct, key=self._rank)
+
+    def best(self, configurations: Iterable[Configuration]) -> Configuration:
+        return self.ranked(configurations)[0]
+
+    def logs(self, configuration: Configuration) -> list[Log]:
+        """The paper's Λ: a log for each forecast."""
+        (row,) = self._simulate_batch([configuration], self._workloads, with_latencies=True)
+        self._record(configuration, row)
+        logs = []
+        for workload, result in zip(self._workloads, row, strict=True):
+            queries = self._study.workloads[workload]
+            arrival_s, missed = queries["arrival_s"], result.latency_s > queries["slo_s"]
+            logs.append(Log(arrival_s, arrival_s + result.latency_s, missed))
+        return logs
+
+    def _record(self, configuration: Configuration, row: list[Result]) -> None:
+        self.scores[configuration] = aggregate_performance(row, self._knobs)
+        self.simulations += len(row)
+        self._after_each()
+
+    def _rank(self, configuration: Configuration) -> tuple[float, float]:
+        score = self.scores[configuration]
+        return rank(score.violation_bound, score.cost, self._study.rules.target)

@@ -1,0 +1,166 @@
+"""One tuning run: standing fleets, then scheduled spinups, then the knobs, then the risk price."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from autoslo_core.knobs import Policy, Rules
+from autoslo_core.tuning.batch import SimulateBatch, Study
+from autoslo_core.tuning.configuration_tuner import tune_configuration
+from autoslo_core.tuning.judge import Judge
+from autoslo_core.tuning.knobs import SearchKnobs, Strategy
+from autoslo_core.tuning.plan import Configuration, Score
+from autoslo_core.tuning.spinup_scheduler import fits_limits, schedule_spinups
+
+# Multiples of the configured risk price. The coarse ones are tried with every fleet, since a
+# fleet can only be judged at a price that suits it.
+_COARSE_PRICES = (1.0, 0.1, 0.01, 10.0)
+_FINE_PRICES = (0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0)
+_MAX_FLEET_SIZES = 4
+_FINALISTS = 2
+
+
+@dataclass(frozen=True)
+class Tuned:
+    configuration: Configuration
+    score: Score  # On the validation forecasts.
+    previous: Score
+    simulations: int
+    complete: bool
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def tune(
+    simulate_batch: SimulateBatch,
+    study: Study,
+    training_count: int,
+    knobs: SearchKnobs,
+    in_force: Configuration | None = None,
+    *,
+    progress: Callable[[str, float], None] = lambda step, done: None,
+    out_of_time: Callable[[], bool] = lambda: False,
+) -> Tuned:
+    """The first `training_count` workloads are for training, and the rest for validation.
+
+    Whatever is in force is validated first and wins ties, so the result is never worse than it.
+    """
+    steps = _Steps(progress)
+    training, validation = (
+        Judge(simulate_batch, study, workloads, knobs, steps.advance)
+        for workloads in (range(training_count), range(training_count, len(study.workloads)))
+    )
+    configured = Configuration(study.rules.scaling, study.rules.violation_price)
+    in_force = _within_limits(in_force, study) if in_force else configured
+    steps.begin("Simulating what is in force", 0.02, 1)
+    validation.best([in_force])
+
+    complete, steps.out_of_time = True, out_of_time
+    try:
+        _search(configured, in_force, training, validation, study, knobs, steps)
+    except _OutOfTime:
+        complete, steps.out_of_time = False, lambda: False
+        validation.ranked(training.ranked(training.scores)[:_FINALISTS])
+    best = validation.best(validation.scores)
+    simulations = training.simulations + validation.simulations
+    return Tuned(best, validation.scores[best], validation.scores[in_force], simulations, complete)
+
+
+def _search(
+    configured: Configuration,
+    in_force: Configuration,
+    training: Judge,
+    validation: Judge,
+    study: Study,
+    knobs: SearchKnobs,
+    steps: "_Steps",
+) -> None:
+    """Leaves what it finds with the judges."""
+    rules, best = study.rules, in_force
+    if rules.autoscale:
+        fleets = [(), *_standing_fleets(study, knobs)]
+        options = [
+            replace(configured, violation_price=price, initial_sizes=fleet, standing=bool(fleet))
+            for price in _prices(rules, knobs, _COARSE_PRICES)
+            for fleet in fleets
+        ]
+        steps.begin("Trying standing fleets", 0.3, len(options))
+        by_fleet: dict[tuple[int, ...], Configuration] = {}
+        for option in training.ranked(options):
+            by_fleet.setdefault(option.initial_sizes, option)
+        initial = dict.fromkeys([in_force, by_fleet[()], *list(by_fleet.values())[:_FINALISTS]])
+
+        trials = len(initial) * knobs.max_spinups * (1 + 2 * len(rules.limits.sizes))
+        steps.begin("Scheduling spinups", 0.6, trials)
+        best = schedule_spinups(list(initial), training, validation, study, knobs)
+
+        points = prod(len(values) or 1 for values in knobs.grid.values())
+        candidates = points if knobs.strategy is Strategy.GRID else knobs.max_candidates
+        steps.begin("Tuning the autoscaler", 0.93, candidates + knobs.top_k)
+        best = tune_configuration(best, training, validation, knobs, study.seed)
+
+    prices = _prices(rules, knobs, _FINE_PRICES)
+    steps.begin("Tuning the risk price", 1.0, len(prices) + _FINALISTS)
+    sweep = SearchKnobs(grid={"violation_price": prices}, top_k=_FINALISTS)
+    tune_configuration(best, training, validation, sweep, study.seed)
+
+
+def _prices(rules: Rules, knobs: SearchKnobs, factors: tuple[float, ...]) -> tuple[float, ...]:
+    if rules.routing.policy is not Policy.RISK:  # No other policy reads it.
+        return (rules.violation_price,)
+    spread = (float(f"{rules.violation_price * factor:.3g}") for factor in factors)
+    return knobs.violation_prices or tuple(spread)
+
+
+def _standing_fleets(study: Study, knobs: SearchKnobs) -> list[tuple[int, ...]]:
+    """An idle serverless cluster is free, so clusters that are always there can beat spinups."""
+    limits = study.rules.limits
+    fleets = knobs.standing_fleets
+    if fleets is None:
+        sizes = sorted(set(limits.sizes))
+        spread = np.linspace(0, len(sizes) - 1, min(len(sizes), _MAX_FLEET_SIZES))
+        some = tuple(sizes[round(position)] for position in spread)
+        pairs = itertools.combinations_with_replacement(some, 2)
+        many = [(size,) * count for size in (some[0], some[-1]) for count in (4, 8)]
+        fleets = (*((size,) for size in some), *pairs, some, some * 2, *many)
+    distinct = dict.fromkeys(tuple(sorted(fleet)) for fleet in fleets if fleet)
+    return [fleet for fleet in distinct if fits_limits(study.adopted_sizes + fleet, limits)]
+
+
+def _within_limits(configuration: Configuration, study: Study) -> Configuration:
+    """Yesterday's choice, less what the config no longer allows and what it carried over."""
+    limits = study.rules.limits
+    sizes = limits.sizes if study.rules.autoscale else ()
+    initial = tuple(size for size in configuration.initial_sizes if size in sizes)
+    while initial and not fits_limits(study.adopted_sizes + initial, limits):
+        initial = initial[:-1]
+    spinups = tuple(s for s in configuration.spinups if s.size in sizes and s.at_s >= 0)
+    return replace(configuration, initial_sizes=initial, spinups=spinups)
+
+
+class _Steps:
+    """Turns the count of configurations tried into progress, and watches the time budget."""
+
+    def __init__(self, progress: Callable[[str, float], None]) -> None:
+        self.out_of_time: Callable[[], bool] = lambda: False
+        self._progress = progress
+        self._name, self._done, self._until, self._each = "", 0.0, 0.0, 0.0
+
+    def begin(self, name: str, until: float, expected: int) -> None:
+        self._name, self._done, self._until = name, self._until, until
+        self._each = (until - self._done) / max(expected, 1)
+        self._report()
+
+    def advance(self) -> None:
+        self._done = min(self._done + self._each, self._until)
+        self._report()
+
+    def _report(self) -> None:
+        self._progress(self._name, self._done)
+        if self.out_of_time():
+            raise _OutOfTime

@@ -1,0 +1,206 @@
+"""The page that `autoslo advise` writes: its words, its tables and its config."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import yaml
+
+from autoslo_cli.reports import advice_charts
+from autoslo_cli.reports.advice_charts import fleet_name
+from autoslo_cli.reports.page import write_page
+from autoslo_core.knobs import Billing
+from autoslo_runtime.settings import Settings
+from autoslo_runtime.settings.duration import format_duration
+from autoslo_tuner.advice import DAY_S, Advice, span_s
+from autoslo_tuner.offline import logged_fleet
+
+__all__ = ["cautions", "fleet_name", "headline", "write_advice"]
+
+_TEMPLATES_SHOWN = 8
+_SQL_SHOWN = 2000
+_SAME_COST = 0.02
+_FAR_OFF = 1.5
+
+
+@dataclass(frozen=True)
+class _Misses:
+    sql: str
+    queries: int
+    real_share: float
+    autoslo_share: float
+    median_s: float
+    slo_s: float
+
+
+def write_advice(path: Path, advice: Advice, settings: Settings, slo_s: float | None) -> None:
+    zone = ZoneInfo(settings.scaling.time_zone)
+    slos_s, rates = advice.workload["slo_s"], [each.violation_rate for each in advice.replays]
+    spinups = [
+        (f"{datetime.fromtimestamp(advice.plan.start_s + spinup.at_s, zone):%H:%M}", spinup.size)
+        for spinup in advice.plan.configuration.spinups
+    ]
+    write_page(
+        path,
+        "advice.html",
+        advice=advice,
+        headline=headline(advice),
+        cautions=cautions(advice),
+        is_faithful=_is_faithful(advice),
+        period=_period(advice, zone),
+        earlier_span=_span(span_s(advice.earlier)),
+        later_span=_span(span_s(advice.later)),
+        monthly_saving=_monthly(advice),
+        slo=format_duration(float(slos_s[0])) if (slos_s == slos_s[0]).all() else None,
+        rate_range=(min(rates), max(rates)),
+        real_fleet=fleet_name(logged_fleet(advice.later)),
+        real_writer_size=logged_fleet(advice.earlier)[0],
+        fleet_name=fleet_name,
+        trade_off=advice_charts.trade_off(advice),
+        timeline=advice_charts.timeline(advice, zone),
+        misses=_misses(advice),
+        spinups=spinups,
+        config=_config(advice, settings, slo_s),
+    )
+
+
+def headline(advice: Advice) -> str:
+    real, ours, target = advice.real, advice.autoslo, advice.rules.target
+    share = advice.saving / (advice.saving + ours.cost)
+    money = f"for {share:.0%} less" if share > 0 else f"for {-share:.0%} more"
+    if abs(share) < _SAME_COST:
+        money = "at about the same cost"
+    change = f"from {real.violation_rate:.1%} to {ours.violation_rate:.1%}"
+    if ours.violation_rate > target:
+        return f"AutoSLO would have missed your target, taking missed SLOs {change} {money}"
+    if real.violation_rate > target:
+        return f"AutoSLO would have cut missed SLOs {change}, {money}"
+    if share < _SAME_COST:
+        return "Your fleet already meets the target, and AutoSLO would have saved nothing"
+    return f"AutoSLO would have met your target {money}"
+
+
+def cautions(advice: Advice) -> list[str]:
+    """Every reason that we know of to doubt the result."""
+    found = []
+    total_s = float(advice.later.start_s[-1] - advice.earlier.start_s[0])
+    if total_s < 2 * DAY_S:
+        found.append(
+            f"This log is short: {_span(total_s)}. That proves little, since it shows no daily or "
+            "weekly pattern. Run this again on two weeks or more before you decide."
+        )
+    if unseen := advice.unseen_sizes:
+        used = [size for size in advice.used_sizes if size in unseen]
+        relied = f" AutoSLO's result relies on size {_listed(used)}." if used else ""
+        found.append(
+            f"The model never saw size {_listed(unseen, 'or')}, so how fast queries run there is "
+            f"an extrapolation.{relied} A log from such a cluster would settle it."
+        )
+    if not _is_faithful(advice):
+        real, replayed = advice.real, advice.fidelity.replayed
+        found.append(
+            "The simulator reproduces your own fleet poorly: "
+            f"{replayed.violation_rate:.1%} missed at ${replayed.cost:,.2f} and a median of "
+            f"{advice.fidelity.replayed_latency_s[0]:,.2f} s, where the log has "
+            f"{real.violation_rate:.1%}, ${real.cost:,.2f} and "
+            f"{advice.fidelity.real_latency_s[0]:,.2f} s. Take every simulated figure as rough. "
+            "A model from `autoslo train` may do better."
+        )
+    if not advice.plan.validation.complete:
+        found.append("The time budget cut the search short, so a better plan may exist.")
+    return found
+
+
+def _is_faithful(advice: Advice) -> bool:
+    fidelity, real = advice.fidelity, advice.real
+    latencies = zip(fidelity.real_latency_s[:2], fidelity.replayed_latency_s[:2], strict=True)
+    rates = sorted((real.violation_rate, fidelity.replayed.violation_rate))
+    return (
+        all(max(pair) <= _FAR_OFF * min(pair) for pair in latencies)
+        and abs(fidelity.replayed.cost - real.cost) <= 0.15 * real.cost
+        and rates[1] <= _FAR_OFF * rates[0] + 0.03
+    )
+
+
+def _monthly(advice: Advice) -> float | None:
+    """Only from whole days: a busy hour times 720 is no month."""
+    days = round(span_s(advice.later) / DAY_S)
+    enough = days >= 2 and advice.saving > _SAME_COST * advice.real.cost
+    return advice.saving / np.ceil(span_s(advice.later) / DAY_S) * 30 if enough else None
+
+
+def _misses(advice: Advice) -> list[_Misses]:
+    later, slo_s = advice.later, advice.workload["slo_s"]
+    simulated = np.mean([each.queries["latency_s"] > slo_s for each in advice.replays], axis=0)
+    real, ours = (np.bincount(later.template, m) for m in (later.latency_s > slo_s, simulated))
+    found = []
+    for template in np.argsort(-(real + ours), kind="stable")[:_TEMPLATES_SHOWN]:
+        rows = later.template == template
+        if real[template] + ours[template] >= 0.5:
+            sql = " ".join((later.templates[template].sample_sql or "").split())
+            found.append(
+                _Misses(
+                    sql if len(sql) <= _SQL_SHOWN else sql[:_SQL_SHOWN] + " …",
+                    int(rows.sum()),
+                    real[template] / rows.sum(),
+                    ours[template] / rows.sum(),
+                    float(np.median(later.latency_s[rows])),
+                    float(np.median(slo_s[rows])),
+                )
+            )
+    return found
+
+
+def _config(advice: Advice, settings: Settings, slo_s: float | None) -> str:
+    chosen, knobs = advice.plan.configuration, advice.plan.configuration.scaling
+    scaling: dict[str, object] = {"sizes": list(advice.rules.limits.sizes)}
+    if chosen.initial_sizes:
+        scaling["initial"] = list(chosen.initial_sizes)
+    if chosen.standing:
+        scaling["min_clusters"] = 1 + len(chosen.initial_sizes)
+    scaling |= {
+        "idle": format_duration(knobs.idle_s),
+        "min_lifetime": format_duration(knobs.min_lifetime_s),
+        "trigger_rate": knobs.trigger_rate,
+        "min_observations": knobs.min_observations,
+        "min_completions": knobs.min_completions,
+        "window": format_duration(knobs.window_s),
+    }
+    default = {"default": format_duration(slo_s)} if slo_s else {}
+    config: dict[str, object] = {
+        "slo": {"target": advice.rules.target} | default,
+        "routing": {"violation_price": chosen.violation_price},
+        "scaling": scaling,
+    }
+    if advice.rules.billing != Billing():
+        config["billing"] = settings.billing.model_dump(exclude_defaults=True)
+    return yaml.dump(config, Dumper=_InlineLists, sort_keys=False).strip()
+
+
+class _InlineLists(yaml.SafeDumper):
+    pass
+
+
+_InlineLists.add_representer(
+    list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
+)
+
+
+def _period(advice: Advice, zone: ZoneInfo) -> str:
+    first, last = (datetime.fromtimestamp(advice.later.start_s[i], zone) for i in (0, -1))
+    until = f"{last:%H:%M}" if first.date() == last.date() else f"{last:%Y-%m-%d %H:%M}"
+    return f"{first:%Y-%m-%d %H:%M} to {until} {zone.key}"
+
+
+def _span(seconds: float) -> str:
+    for unit, unit_s in (("days", DAY_S), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.0f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+def _listed(sizes: list[int], word: str = "and") -> str:
+    *others, last = map(str, sizes)
+    return f"{', '.join(others)} {word} {last}" if others else last

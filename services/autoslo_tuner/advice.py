@@ -1,0 +1,265 @@
+"""What AutoSLO would have cost: tuned on the earlier part of a log, replayed on the later part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from autoslo_core.billing import billed_seconds
+from autoslo_core.compiler import Doubles, Records
+from autoslo_core.errors import InputError
+from autoslo_core.knobs import Billing, Policy, RoutingKnobs, Rules
+from autoslo_core.network import SimulationModel
+from autoslo_core.objective import best_with_target
+from autoslo_core.simulator import FleetPlan, Outcome, simulate
+from autoslo_core.tuning.forecaster import HOUR_S, day_of, day_start_s
+from autoslo_core.tuning.knobs import ForecastPolicy, Strategy
+from autoslo_core.tuning.plan import Plan
+from autoslo_core.tuning.spinup_scheduler import fits_limits
+from autoslo_history.history import History, Status
+from autoslo_model.template import MIN_LATENCY_S
+from autoslo_runtime.settings import Settings
+from autoslo_tuner import offline
+from autoslo_tuner.calibration import Calibrated, real_clusters, replay_log
+from autoslo_tuner.planner import Progress
+
+MIN_QUERIES = 20
+
+DAY_S = 24 * HOUR_S
+_EARLIER_SHARE = 0.6
+_MAX_LATER_S = 7 * DAY_S
+_MAX_LATER_QUERIES = 100_000
+_REPLAYS = 5
+_REPLAYED_QUERIES = 100_000  # Of a long log, fewer replays say as much.
+_FIXED_COUNTS = (1, 2, 3, 4)
+_TIME_BUDGET_S = 90.0
+_WORTH_RESIZING = 0.95  # The writer keeps its size unless another costs this share or less.
+
+
+@dataclass(frozen=True)
+class Bill:
+    """How one fleet did on the later part. Simulated figures are means over the replays."""
+
+    violation_rate: float
+    cost: float
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """The user's own fleet in the simulator, on queries that the model was not fitted to."""
+
+    replayed: Bill
+    q_error_p50: float
+    q_error_p90: float
+    real_latency_s: tuple[float, float, float]  # p50, p90 and p99
+    replayed_latency_s: tuple[float, float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    earlier: History
+    later: History
+    workload: Records  # The later part.
+    rules: Rules
+    model: Calibrated
+    writer_size: int
+    plan: Plan
+    replays: list[Outcome]  # AutoSLO's.
+    real: Bill
+    fidelity: Fidelity
+    fixed: dict[tuple[int, ...], Bill]  # By sizes, behind round robin.
+
+    @property
+    def autoslo(self) -> Bill:
+        return _mean(self.replays)
+
+    @property
+    def best_fixed(self) -> tuple[int, ...]:
+        """With hindsight, which AutoSLO did not have."""
+        bills = [(bill.violation_rate, bill.cost) for bill in self.fixed.values()]
+        return list(self.fixed)[best_with_target(bills, self.rules.target)]
+
+    @property
+    def saving(self) -> float:
+        """Against the real bill or the simulated one, whichever says less."""
+        return min(self.real.cost, self.fidelity.replayed.cost) - self.autoslo.cost
+
+    @property
+    def used_sizes(self) -> list[int]:
+        """Of the clusters to which AutoSLO sent a query."""
+        used = (o.clusters["size"][o.clusters["billed_s"] > 0].tolist() for o in self.replays)
+        return sorted({size for sizes in used for size in sizes})
+
+    @property
+    def unseen_sizes(self) -> list[int]:
+        sizes = [*self.rules.limits.sizes, self.writer_size, *np.unique(self.later.size).tolist()]
+        return offline.unseen_sizes(self.model, sizes)
+
+
+def advise(
+    history: History,
+    model_path: Path | None,
+    slo_s: float | None,
+    settings: Settings,
+    progress: Progress,
+) -> Advice:
+    zone = ZoneInfo(settings.scaling.time_zone)
+    earlier, later = _split(history, zone)
+    rules = offline.rules_for(history, settings)
+    progress("Fitting the model", 0.0)
+    model = offline.model_for(earlier, model_path)
+    writer_size, plan = _tune(earlier, later, model, rules, slo_s, settings, progress)
+
+    progress("Replaying the later part", 0.85)
+    workload = offline.workload_of(later, settings, slo_s)
+    sizes = [*rules.limits.sizes, writer_size, *np.unique(later.size).tolist()]
+    simulated = model.simulation_model(later.templates, sizes)
+    count = min(_REPLAYS, max(1, _REPLAYED_QUERIES // len(later)))
+    seeds = range(settings.tuner.seed, settings.tuner.seed + count)
+    fleet = offline.daily_fleet(plan.configuration, (writer_size,), later, zone)
+    replays = [simulate(workload, simulated, plan.apply(rules), fleet, seed) for seed in seeds]
+
+    progress("Trying fixed fleets", 0.9)
+    fixed = _fixed_fleets(workload, simulated, rules, seeds)
+    # A query that failed in good time is no fault of the fleet, and none fails in a simulation.
+    missed = (later.latency_s > workload["slo_s"]) | (later.status == Status.TIMEOUT)
+    real = Bill(float(missed.mean()), _cost(later, later.latency_s, rules.billing))
+    fidelity = _fidelity(later, workload, simulated, rules.billing, seeds)
+    return Advice(
+        earlier, later, workload, rules, model, writer_size, plan, replays, real, fidelity, fixed
+    )
+
+
+def span_s(history: History) -> float:
+    return float(history.start_s[-1] - history.start_s[0])
+
+
+def _split(history: History, zone: ZoneInfo) -> tuple[History, History]:
+    if len(history) < MIN_QUERIES:
+        raise InputError(f"The log has {len(history)} queries: advice needs {MIN_QUERIES} or more.")
+    start_s = history.start_s
+    cut_s = max(
+        start_s[int(_EARLIER_SHARE * len(history))],
+        start_s[-1] - _MAX_LATER_S,
+        start_s[-min(len(history), _MAX_LATER_QUERIES)],
+    )
+    cuts_s = [cut_s]
+    if span_s(history) > DAY_S:  # Whole days, if a midnight near by leaves enough on each side.
+        midnights = (day_start_s(day_of(cut_s + shift_s, zone), zone) for shift_s in (DAY_S, 0))
+        cuts_s[:0] = sorted(midnights, key=lambda at_s: abs(at_s - cut_s))
+    for cut in np.searchsorted(start_s, cuts_s).tolist():
+        least = max(MIN_QUERIES // 4, min(len(history) // 10, _MAX_LATER_QUERIES // 10))
+        if cut >= MIN_QUERIES // 4 and len(history) - cut >= least:
+            return history.take(slice(cut)), history.take(slice(cut, None))
+    cut = int(_EARLIER_SHARE * len(history))
+    return history.take(slice(cut)), history.take(slice(cut, None))
+
+
+def _tune(
+    earlier: History,
+    later: History,
+    model: Calibrated,
+    rules: Rules,
+    slo_s: float | None,
+    settings: Settings,
+    progress: Progress,
+) -> tuple[int, Plan]:
+    """With today's writer, and then with the next size: down if that meets the target, else up."""
+    workload = offline.workload_of(earlier, settings, slo_s)
+    settings = _quick(settings, knows_a_day=span_s(earlier) > DAY_S - HOUR_S)
+    zone = ZoneInfo(settings.scaling.time_zone)
+    day = day_of(max(later.start_s[0], earlier.start_s[-1] + DAY_S), zone)
+
+    def tune(size: int, done: float) -> Plan:
+        def report(step: str, share: float) -> None:
+            progress(step, done + 0.4 * share)
+
+        return offline.tune_log(earlier, workload, model, rules, (size,), day, settings, report)
+
+    size = offline.logged_fleet(earlier)[0]
+    plan = tune(size, 0.05)
+    score, sizes = plan.validation.plan, rules.limits.sizes
+    if score.violation_bound <= rules.target:
+        other_size = max((other for other in sizes if other < size), default=None)
+    else:
+        other_size = min((other for other in sizes if other > size), default=None)
+    if other_size is None:
+        return size, plan
+    other = tune(other_size, 0.45)
+    rival = other.validation.plan
+    options = [
+        (score.violation_bound, score.cost * _WORTH_RESIZING),
+        (rival.violation_bound, rival.cost),
+    ]
+    return [(size, plan), (other_size, other)][best_with_target(options, rules.target)]
+
+
+def _quick(settings: Settings, knows_a_day: bool) -> Settings:
+    """A smaller search than the nightly one, wherever the config does not say otherwise."""
+    tuner = settings.tuner
+    # One plan serves every later day, so it must not be made for one weekday.
+    forecast = {"policy": ForecastPolicy.FLAT_WEEK, "training": 4, "validation": 4}
+    search = {
+        "strategy": Strategy.ADAPTIVE_BATCH,
+        "max_candidates": 16,
+        "top_k": 3,
+        "max_spinups": 3 if knows_a_day else 0,
+        "max_attempts": 2,
+        "time_budget_s": _TIME_BUDGET_S,
+    }
+    forecast = {k: v for k, v in forecast.items() if k not in tuner.forecast.model_fields_set}
+    tuner = tuner.model_copy(
+        update={k: v for k, v in search.items() if k not in tuner.model_fields_set}
+        | {"forecast": tuner.forecast.model_copy(update=forecast | {"compression": 1.0})}
+    )
+    halved = tuner.model_copy(update={"time_budget_s": tuner.time_budget_s / 2})  # Two writers.
+    return settings.model_copy(update={"tuner": halved})
+
+
+def _fixed_fleets(
+    workload: Records, model: SimulationModel, rules: Rules, seeds: Sequence[int]
+) -> dict[tuple[int, ...], Bill]:
+    rules = replace(rules, routing=RoutingKnobs(Policy.ROUND_ROBIN), autoscale=False)
+    bills = {}
+    for size in sorted(set(rules.limits.sizes)):
+        for count in _FIXED_COUNTS:
+            fleet = FleetPlan((size,) * count)
+            if count == 1 or fits_limits(fleet.initial_sizes, rules.limits):
+                bill = _mean([simulate(workload, model, rules, fleet, seed) for seed in seeds])
+                bills[fleet.initial_sizes] = bill
+                if bill.violation_rate <= rules.target / 10:  # More would only cost more.
+                    break
+    return bills
+
+
+def _fidelity(
+    later: History,
+    workload: Records,
+    model: SimulationModel,
+    billing: Billing,
+    seeds: Sequence[int],
+) -> Fidelity:
+    replays_s = np.array([replay_log(later, model, seed) for seed in seeds])
+    cost = np.mean([_cost(later, latency_s, billing) for latency_s in replays_s])
+    bill = Bill(float((replays_s > workload["slo_s"]).mean()), float(cost))
+    ratios = np.median(replays_s, axis=0).clip(MIN_LATENCY_S) / later.latency_s.clip(MIN_LATENCY_S)
+    p50, p90 = np.quantile(np.maximum(ratios, 1 / ratios), [0.5, 0.9]).tolist()
+    real_s, replayed_s = (
+        tuple(np.quantile(latency_s, [0.5, 0.9, 0.99]).tolist())
+        for latency_s in (later.latency_s, replays_s)
+    )
+    return Fidelity(bill, p50, p90, real_s, replayed_s)
+
+
+def _cost(history: History, latency_s: Doubles, billing: Billing) -> float:
+    runs = np.column_stack([history.start_s, history.start_s + latency_s])
+    return sum(
+        billing.cost(size, billed_seconds(map(tuple, runs[rows].tolist()), billing.minimum_s))
+        for rows, size in real_clusters(history)
+    )
+
+
+def _mean(outcomes: Sequence[Outcome]) -> Bill:
+    return Bill(*np.mean([(o.violation_rate, o.cost) for o in outcomes], axis=0).tolist())

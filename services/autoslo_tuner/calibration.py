@@ -1,0 +1,76 @@
+"""Holds the simulator against a log: the same queries, on the clusters where they really ran."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from autoslo_core.compiler import Doubles, Integers
+from autoslo_core.knobs import Limits, Rules
+from autoslo_core.network import SimulationModel
+from autoslo_core.simulator import FleetPlan, build_workload, simulate
+from autoslo_history.history import History, Status, Template
+from autoslo_model.model import Model
+from autoslo_model.stage_fit import fit_starter
+from autoslo_model.template import MIN_LATENCY_S, LiveTemplate
+
+_MAX_QUERIES = 20_000
+_MAX_SLOWDOWN = 16.0
+_BISECTIONS = 8
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    model: Model
+    slowdown: float = 1.0  # Multiplies each of Stage's estimates.
+
+    def simulation_model(
+        self, templates: Sequence[LiveTemplate | Template], sizes: Sequence[int]
+    ) -> SimulationModel:
+        return _slowed(self.model.simulation_model(templates, sizes), self.slowdown)
+
+
+def fit_to_log(history: History) -> Calibrated:
+    """The starter model with Stage fitted to the log, and scaled until a replay matches it.
+
+    The starter has never seen this warehouse under load. If it thinks contention milder than it is,
+    every simulated fleet looks too good, and a plan tuned on those would not hold.
+    """
+    model, recent = fit_starter(history), history.take(slice(-_MAX_QUERIES, None))
+    known = np.isin(recent.status, (Status.SUCCESS, Status.TIMEOUT))
+    if not known.any():
+        return Calibrated(model)
+    unscaled = model.simulation_model(recent.templates, np.unique(recent.size).tolist())
+    real = np.log(recent.latency_s[known].clip(MIN_LATENCY_S)).mean()
+    low, high = -math.log(_MAX_SLOWDOWN), math.log(_MAX_SLOWDOWN)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        latency_s = replay_log(recent, _slowed(unscaled, math.exp(middle)), seed=0)
+        too_fast = np.log(latency_s[known].clip(MIN_LATENCY_S)).mean() < real
+        low, high = (middle, high) if too_fast else (low, middle)
+    return Calibrated(model, math.exp((low + high) / 2))
+
+
+def real_clusters(history: History) -> Iterator[tuple[Integers, int]]:
+    """Each cluster's rows and size. One that was resized counts once for each size."""
+    key = history.cluster.astype(np.int64) << 32 | history.size
+    order = np.argsort(key, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
+        yield rows, int(history.size[rows[0]])
+
+
+def replay_log(history: History, model: SimulationModel, seed: int) -> Doubles:
+    """Each query's simulated latency."""
+    latency_s = np.zeros(len(history))
+    for rows, size in real_clusters(history):
+        arrival_s = history.start_s[rows] - history.start_s[0]
+        workload = build_workload(arrival_s, history.template[rows], slo_s=1.0)
+        rules = Rules(limits=Limits(sizes=(size,)), autoscale=False)
+        outcome = simulate(workload, model, rules, FleetPlan((size,)), seed)
+        latency_s[rows] = outcome.queries["latency_s"]
+    return latency_s
+
+
+def _slowed(model: SimulationModel, factor: float) -> SimulationModel:
+    return model._replace(isolated_s=model.isolated_s * factor)
