@@ -10,6 +10,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from opentelemetry.sdk.trace import TracerProvider
 
 import autoslo
+from autoslo.v1 import router_pb2
 from tests.support.chart import ROOT
 from tests.support.installation import SECOND_QUERY_TOKEN, SERVICES, install
 from tests.support.local_processes import eventually
@@ -116,8 +117,6 @@ def test_every_method_refuses_a_caller_without_its_role(installed, name):
 
 
 def test_place_returns_no_credentials(installed):
-    from autoslo.v1 import router_pb2
-
     with installed.connect() as connection, connection.place("select 1") as placement:
         assert placement.port and installed.secret["trial-password"] not in repr(placement)
     fields = " ".join(router_pb2.PlaceResponse.DESCRIPTOR.fields_by_name)
@@ -147,10 +146,8 @@ def test_no_literal_and_no_secret_reaches_a_log_a_trace_or_a_metric(installed):
                 connection.execute(sql).fetchall()
         connection.execute("select * from customers where name = %s", [LITERAL]).fetchall()
     trace_id, collector = root.get_span_context().trace_id.to_bytes(16), installed.collector
-    calls = lambda: [
-        s for s in collector.spans() if s.trace_id == trace_id and "/Execute" in s.name
-    ]
-    eventually(lambda: len(calls()) == 4)
+    call = (trace_id, "autoslo.v1.RouterService/Execute")
+    eventually(lambda: [(s.trace_id, s.name) for s in collector.spans()].count(call) == 4)
     logs = installed.logs()
     database_log = installed.node.process("trial-writer").log_path.read_text()
     emitted = "".join([*logs.values(), database_log, installed.scrape(), str(collector.spans())])

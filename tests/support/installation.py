@@ -112,7 +112,7 @@ def install():
     if sys.platform != "linux":
         pytest.skip("Each pod needs a loopback address of its own, which only Linux gives freely.")
     with (
-        _collecting() as (collector, port),
+        collecting() as (collector, port),
         # Not under TMPDIR, which PostgreSQL's user may be unable to enter.
         tempfile.TemporaryDirectory(dir="/tmp") as root,
         hold_folder() as folder,
@@ -140,7 +140,7 @@ def install():
 
 
 @contextmanager
-def _collecting():
+def collecting():
     collector, server = Collector(), grpc.server(ThreadPoolExecutor(2))
     trace_grpc.add_TraceServiceServicer_to_server(collector, server)
     metrics_grpc.add_MetricsServiceServicer_to_server(collector, server)

@@ -1,5 +1,6 @@
 """`autoslo serve`: runs one service in the foreground."""
 
+import gc
 import importlib
 from enum import StrEnum
 from pathlib import Path
@@ -35,3 +36,5 @@ def serve(
     module = "autoslo_tuner.worker" if is_worker else f"autoslo_{service}.service"
     with telemetry(service, settings.telemetry, None if is_worker else getattr(settings, service)):
         importlib.import_module(module).serve(settings)
+    # Otherwise the interpreter spends over half a second collecting numba's objects as it exits.
+    gc.freeze()
