@@ -119,6 +119,8 @@ class RowReader:
             raise _bad(row, column, str(problem)) from None
 
     def _record(self, row: dict[str, str]) -> Record:
+        if not (row["start_time"] or row["query_text"]):
+            raise _Unusable("not a query")  # A row of totals, or of units.
         status = self._status(row) if self._reads_outcomes else Status.SUCCESS
         if self._is_cache_hit(row):
             raise _Unusable("result cache hit")

@@ -13,8 +13,10 @@ _EXPECTED = "expected a date and time such as 2024-05-27T14:30:00Z"
 _MAX_LENGTH = 80
 _LATEST_S = 1e10
 
-_MONTHS = """january february march april may june july august september october november
-december""".split()
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 # Only abbreviations with one meaning: CST, IST and BST each have several.
 _OFFSET_HOURS = {
     "Z": 0,

@@ -5,19 +5,19 @@ all, sends its statement to the writer.
 """
 
 
-def _words(text: str) -> frozenset[str]:
+def words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # Words that a bracket follows without making a call.
-SYNTAX_BEFORE_BRACKET = _words("""
+SYNTAX_BEFORE_BRACKET = words("""
     all and any array as between by case cube distinct else escape except exists filter first for
     from group having ilike in intersect is join lateral like limit materialized minus next not
     offset on only or over overlaps qualify repeatable rollup row select sets some symmetric then
     to top union using values varying when where zone
 """)
 
-AGGREGATES = _words("""
+AGGREGATES = words("""
     any_value array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count covar_pop
     covar_samp every hll hll_combine json_agg json_object_agg jsonb_agg jsonb_object_agg listagg
     max median min mode percentile_cont percentile_disc range_agg regr_avgx regr_avgy regr_count
@@ -25,25 +25,25 @@ AGGREGATES = _words("""
     string_agg sum var_pop var_samp variance
 """)
 
-_WINDOWS = _words("""
+_WINDOWS = words("""
     cume_dist dense_rank first_value grouping grouping_id lag last_value lead nth_value ntile
     percent_rank rank ratio_to_report row_number
 """)
 
-_CONDITIONS_AND_TYPES = _words("""
+_CONDITIONS_AND_TYPES = words("""
     bit bool cast char character coalesce convert date daterange decimal decode float float4
     float8 greatest int2 int4 int4range int8 int8range interval isempty least nullif num_nonnulls
     num_nulls numeric numrange nvl nvl2 pg_typeof text time timestamp timestamptz try_cast tsrange
     tstzrange varchar
 """)
 
-_NUMBERS = _words("""
+_NUMBERS = words("""
     abs acos asin atan atan2 cbrt ceil ceiling cos cosh cot degrees dexp div dlog1 dlog10 exp
     factorial floor gcd hll_cardinality lcm ln log log10 mod pi pow power radians random round
     scale sign sin sinh sqrt tan tanh trim_scale trunc width_bucket
 """)
 
-_STRINGS = _words("""
+_STRINGS = words("""
     ascii bit_length btrim char_length character_length charindex checksum chr concat concat_ws
     convert_from convert_to crc32 encode farmfingerprint64 fnv_hash format from_hex from_varbyte
     func_sha1 gen_random_uuid get_bit get_byte initcap left len length lower lpad ltrim md5
@@ -56,7 +56,7 @@ _STRINGS = _words("""
     websearch_to_tsquery
 """)
 
-_TIMES = _words("""
+_TIMES = words("""
     add_months age clock_timestamp convert_timezone current_time current_timestamp date_add
     date_bin date_cmp date_diff date_part date_part_year date_trunc dateadd datediff datepart
     extract getdate isfinite justify_days justify_hours justify_interval last_day localtime
@@ -65,7 +65,7 @@ _TIMES = _words("""
     to_timestamp transaction_timestamp
 """)
 
-_COLLECTIONS = _words("""
+_COLLECTIONS = words("""
     array_append array_cat array_concat array_dims array_fill array_flatten array_length
     array_lower array_ndims array_position array_positions array_prepend array_remove
     array_replace array_to_json array_to_string array_upper bernoulli can_json_parse cardinality

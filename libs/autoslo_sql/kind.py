@@ -4,7 +4,7 @@ from enum import StrEnum
 from itertools import pairwise
 
 from autoslo_sql.features import MAX_NAME_LENGTH
-from autoslo_sql.functions import READ_ONLY
+from autoslo_sql.functions import READ_ONLY, words
 from autoslo_sql.lexer import CUT, LITERAL, OPAQUE
 from autoslo_sql.outline import Outline, plain_name
 
@@ -22,27 +22,27 @@ class Kind(StrEnum):
 Verdict = tuple[Kind, str]
 
 _QUERY_STARTS = ("select", "with", "values")
-_SESSION_STARTS = frozenset(
-    """abort begin close commit deallocate declare discard end fetch listen load move prepare
-    release reset rollback savepoint set start unlisten""".split()
-)
-_WRITE_STARTS = frozenset(
-    """alter analyze call cluster comment copy create delete do drop grant insert lock merge
-    notify refresh reindex revoke truncate unload update vacuum""".split()
-)
+_SESSION_STARTS = words("""
+    abort begin close commit deallocate declare discard end fetch listen load move prepare release
+    reset rollback savepoint set start unlisten
+""")
+_WRITE_STARTS = words("""
+    alter analyze call cluster comment copy create delete do drop grant insert lock merge notify
+    refresh reindex revoke truncate unload update vacuum
+""")
 _WRITE_KEYWORDS = ("insert", "update", "delete", "merge", "into")
 _ROW_LOCKS = {("for", "share"), ("for", "key")}
 
 _CATALOG_SCHEMAS = frozenset(("pg_catalog", "pg_internal", "pg_temp", "information_schema"))
 _CATALOG_PREFIXES = ("pg_", "stl_", "stv_", "svcs_", "svl_", "svv_", "sys_")
-_CATALOG_TYPES = frozenset(
-    "regclass regnamespace regoper regoperator regproc regprocedure regrole regtype".split()
-)
+_CATALOG_TYPES = words("""
+    regclass regnamespace regoper regoperator regproc regprocedure regrole regtype
+""")
 # Functions without brackets whose answer differs between clusters.
-_IDENTITIES = frozenset(
-    """current_aws_account current_catalog current_namespace current_role current_schema
-    current_user current_user_id session_user system_user user""".split()
-)
+_IDENTITIES = words("""
+    current_aws_account current_catalog current_namespace current_role current_schema current_user
+    current_user_id session_user system_user user
+""")
 
 
 def objection(tokens: list[str], outline: Outline) -> Verdict | None:

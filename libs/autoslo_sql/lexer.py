@@ -11,6 +11,7 @@ import hashlib
 import re
 
 from autoslo_core.errors import InputError
+from autoslo_sql.functions import words
 
 # Redshift's own limit.
 MAX_SQL_BYTES = 16 * 1024 * 1024
@@ -35,12 +36,6 @@ class StatementTooDeep(InputError):
     pass
 
 
-# Stands for a parameter that the driver will fill in. It matches inside no quotes and no comment,
-# because a value pasted there could end them.
-_PARAMETER = "\0"
-# The driver reads a name up to the next ")". An unclosed one takes the rest, to stay linear.
-_PLACEHOLDER = re.compile(r"%%|%s|%\([^)]*+\)?s?")
-
 _LETTER = r"A-Za-z_\x80-\U0010ffff"
 # `1_0$$` is a number and a quote in PostgreSQL 16, but a number and a word in Redshift.
 _NUMBER = (
@@ -49,15 +44,15 @@ _NUMBER = (
 )
 # Has no \' in it, so it ends at the same place whether or not a backslash escapes. Repeats have
 # bounds here and below: a match holds the interpreter's lock, and other callers are waiting.
-_STRING = r"(?>(?:[eEbBxXnN]|[uU]&)?'(?:[^'\\\0]++|''|\\[^'\0]){0,256})'(?!')"
+_STRING = r"(?>(?:[eEbBxXnN]|[uU]&)?'(?:[^'\\]++|''|\\[^']){0,256})'(?!')"
 _TOKEN = re.compile(
     rf"""\s*+(?:
       (?![eEbBxXnN]'|[uU]&['"])([{_LETTER}][{_LETTER}\d$]*+)
-    | ({_STRING}|{_NUMBER}|\0|\$\d++(?![{_LETTER}$])|%(?:\(\w++\))?s(?![{_LETTER}\d$])|\?)
+    | ({_STRING}|{_NUMBER}|\$\d++(?![{_LETTER}$])|%(?:\(\w++\))?s(?![{_LETTER}\d$])|\?)
     | ([(\[]) | ([)\]]) | (,)
-    | (--[^\n\r\0]*+(?!\0))
+    | (--[^\n\r]*+)
     | (/\*|[eE]?'|"|\$(?:[{_LETTER}][{_LETTER}\d]*+)?\$)
-    | (::|<=|>=|<>|!=|\|\||->>?|\#>>?|@>|<@|&&|=>|<<|>>|!?~~?\*?|(?!--|\.\d)[-+*/%<>=.:;!@\#^&|])
+    | (::|<=|>=|<>|!=|\|\||->>?|\#>>?|@>|<@|&&|=>|<<|>>|!?~~?\*?|(?!\.\d)[-+*/%<>=.:;!@\#^&|])
     | (.) | \Z)""",
     re.VERBOSE | re.ASCII | re.DOTALL,
 )
@@ -69,16 +64,14 @@ _STANDARD_BODY = re.compile(r"(?:[^']++|''){0,4096}")
 _NAME_BODY = re.compile(r'(?:[^"]++|""){0,4096}')
 _COMMENT_MARK = re.compile(r"/\*|\*/")
 
-_ITEM = rf"\s*+(?>{_STRING}|-?{_NUMBER}|\0|null|NULL)\s*+"
+_ITEM = rf"\s*+(?>{_STRING}|-?{_NUMBER}|null|NULL)\s*+"
 _PLAIN_ITEMS = re.compile(
     rf"(?>(?:{_ITEM}|\s*+\({_ITEM}(?>(?:,{_ITEM}){{0,200}})\)\s*+),){{0,200}}", re.ASCII
 )
 _PLAIN = frozenset((LITERAL, "(", ")", ","))
 _LIST_OPENERS = (["in", "("], ["array", "["])
 _SPECIAL_WORDS = frozenset(("null", "true", "false", "values", "select"))
-_BEFORE_SIGN = frozenset(
-    "( [ , = <> != < > <= >= + - * / % select where and or between when then else".split()
-)
+_BEFORE_SIGN = words("( [ , = <> != < > <= >= + - * / % select where and or between when then else")
 
 
 class _EndsInQuotes(Exception):
@@ -145,13 +138,13 @@ class _Tokens:
             self.item, self.previous_item = previous, 0
 
 
-def lex(sql: str, *, has_parameters: bool = False) -> list[str]:
+def lex(sql: str) -> list[str]:
     """The tokens of a statement to be run. Refuses one that is empty or past a limit."""
     if len(sql) > MAX_SQL_BYTES or len(sql.encode(errors="replace")) > MAX_SQL_BYTES:
         raise StatementTooLarge(f"The statement is over the limit of {MAX_SQL_BYTES >> 20} MB.")
     if "\0" in sql:
         raise InputError("The statement holds a NUL character, which the database cannot take.")
-    scan = _scan_both_ways(_mark_parameters(sql) if has_parameters else sql)
+    scan = _scan_both_ways(sql)
     if scan.too_deep:
         raise StatementTooDeep(f"The statement nests brackets over {MAX_NESTING} deep.")
     if not scan.tokens:
@@ -168,10 +161,6 @@ def fingerprint_of(tokens: list[str]) -> str:
     """Stored models, plans and SLO rules name templates by this, so it must never change."""
     template = "\0".join(tokens).encode(errors="surrogatepass")
     return hashlib.blake2b(template, digest_size=16).hexdigest()
-
-
-def _mark_parameters(sql: str) -> str:
-    return _PLACEHOLDER.sub(lambda match: "%" if match[0] == "%%" else _PARAMETER, sql)
 
 
 def _scan_both_ways(sql: str) -> _Tokens:
@@ -246,9 +235,9 @@ def _read_quoted(
         else:
             end = _string_end(scan, sql, start, backslash_escapes if opener == "'" else True)
     except _EndsInQuotes:
-        scan.tokens.append(OPAQUE if sql.find(_PARAMETER, start) >= 0 else CUT)
+        scan.tokens.append(CUT)
         return None
-    if end is None or sql.find(_PARAMETER, start, end) >= 0:
+    if end is None:
         scan.tokens.append(OPAQUE)
         return None
     if opener == '"':

@@ -4,13 +4,13 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from autoslo_sql.features import MAX_NAME_LENGTH, MAX_NAMES, SqlFeatures
-from autoslo_sql.functions import AGGREGATES, SYNTAX_BEFORE_BRACKET
+from autoslo_sql.functions import AGGREGATES, SYNTAX_BEFORE_BRACKET, words
 from autoslo_sql.lexer import LITERAL
 
-_ENDS_FROM = frozenset(
-    """select where group having window qualify order limit offset fetch for union intersect
-    except minus set values returning ;""".split()
-)
+_ENDS_FROM = words("""
+    select where group having window qualify order limit offset fetch for union intersect except
+    minus set values returning ;
+""")
 _BEFORE_TABLE = frozenset(("only", "lateral"))
 
 _COUNTED_KEYWORDS = {

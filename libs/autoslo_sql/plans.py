@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from autoslo_core.errors import InputError
 from autoslo_sql.features import MAX_NAME_LENGTH, MAX_NAMES, PlanFeatures
+from autoslo_sql.functions import words
 from autoslo_sql.outline import plain_name
 
 _Amount = TypeVar("_Amount", int, float)
@@ -21,10 +22,10 @@ _WORDS = re.compile(rf"{_NAME}(?:\.{_NAME})*")
 _LAST_NAME = re.compile(rf"{_NAME}\Z")
 
 # Where or how a node runs, rather than what it does.
-_QUALIFIERS = frozenset(
-    """XN LD S3 PG Async Parallel Partial Finalize Backward Left Right Full Semi Anti Reverse IN
-    NOT EXISTS All Distinct""".split()
-)
+_QUALIFIERS = words("""
+    XN LD S3 PG Async Parallel Partial Finalize Backward Left Right Full Semi Anti Reverse IN NOT
+    EXISTS All Distinct
+""")
 _ONE_WORD = re.compile(r"[A-Z][A-Za-z]*")
 _TABLE_SCANS = ("Seq Scan", "Index Scan", "Index Only Scan", "Bitmap Heap Scan", "Sample Scan")
 
@@ -76,22 +77,22 @@ def plan_features(lines: Iterable[str]) -> PlanFeatures:
 
 def _read_label(label: str) -> tuple[list[str], str | None]:
     """`XN Hash Left Join DS_BCAST_INNER` is a Hash Join and a DS_BCAST_INNER, of no table."""
-    words = _WORDS.findall(label)
+    parts = _WORDS.findall(label)
     name: list[str] = []
-    for word in words:
+    for word in parts:
         if word not in _QUALIFIERS:
             # Redshift puts a subquery's name straight after its operator.
             if not _ONE_WORD.fullmatch(word) or name[-1:] == ["Scan"]:
                 break
             name.append(word)
     operator = " ".join(name)[:MAX_NAME_LENGTH].replace("Nested Loop Join", "Nested Loop")
-    moves = [word[:MAX_NAME_LENGTH] for word in words if word.startswith("DS_")]
+    moves = [word[:MAX_NAME_LENGTH] for word in parts if word.startswith("DS_")]
     operators = [operator or "Other", *(moves if "Scan" not in name else ())]
     if operator not in _TABLE_SCANS:
         return operators, None
     # Spectrum's scans have no "on".
-    place = words.index("on") + 1 if "on" in words else words.index("Scan") + 1
-    table = _LAST_NAME.search(words[place]) if place < len(words) else None
+    place = parts.index("on") + 1 if "on" in parts else parts.index("Scan") + 1
+    table = _LAST_NAME.search(parts[place]) if place < len(parts) else None
     return operators, plain_name(table[0]) if table else None
 
 

@@ -23,16 +23,14 @@ class Analysis:
         return self.kind is not Kind.READ
 
 
-def fingerprint(sql: str, *, has_parameters: bool = False) -> str:
-    """Names the statement's template, without parsing it.
-
-    `has_parameters` says that the driver will fill in the placeholders, wherever they stand.
-    """
-    return fingerprint_of(lex(sql, has_parameters=has_parameters))
+def fingerprint(sql: str) -> str:
+    """Names the statement's template, without parsing it."""
+    return fingerprint_of(lex(sql))
 
 
-def analyze(sql: str, *, has_parameters: bool = False) -> Analysis:
-    tokens = lex(sql, has_parameters=has_parameters)
+def analyze(sql: str) -> Analysis:
+    """Bind parameters first: a value pasted inside quotes or a comment can change the kind."""
+    tokens = lex(sql)
     outline = outline_of(tokens)
     kind, reason = (
         objection(tokens, outline)

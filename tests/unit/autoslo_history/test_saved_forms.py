@@ -29,24 +29,37 @@ EXPECTED = [
 
 def history_row(name, start, ms, failed, text):
     return {
-        **{"query_id": name, "start_time": start, "cluster": "main", "size": 8},
-        **{"latency_s": ms / 1000, "status": "failed" if failed else "success", "query_text": text},
+        "query_id": name,
+        "start_time": start,
+        "cluster": "main",
+        "size": 8,
+        "latency_s": ms / 1000,
+        "status": "failed" if failed else "success",
+        "query_text": text,
     }
 
 
 def redshift_row(name, start, ms, failed, text):
     return {
-        **{"query_id": int(name), "start_time": start.replace(tzinfo=None)},
-        **{"elapsed_time": ms * 1000, "status": ("failed" if failed else "success").ljust(10)},
-        **{"result_cache_hit": False, "query_text": text.replace("\n", "\\n")},
+        "query_id": int(name),
+        "start_time": start.replace(tzinfo=None),
+        "elapsed_time": ms * 1000,
+        "status": ("failed" if failed else "success").ljust(10),
+        "result_cache_hit": False,
+        "query_text": text.replace("\n", "\\n"),
     }
 
 
 def snowflake_row(name, start, ms, failed, text):
     return {
-        **{"QUERY_ID": name, "QUERY_TEXT": text, "START_TIME": start.astimezone(PACIFIC)},
-        **{"TOTAL_ELAPSED_TIME": Decimal(ms), "EXECUTION_STATUS": "FAIL" if failed else "SUCCESS"},
-        **{"WAREHOUSE_NAME": "WH", "CLUSTER_NUMBER": 1, "WAREHOUSE_SIZE": "Large"},
+        "QUERY_ID": name,
+        "QUERY_TEXT": text,
+        "START_TIME": start.astimezone(PACIFIC),
+        "TOTAL_ELAPSED_TIME": Decimal(ms),
+        "EXECUTION_STATUS": "FAIL" if failed else "SUCCESS",
+        "WAREHOUSE_NAME": "WH",
+        "CLUSTER_NUMBER": 1,
+        "WAREHOUSE_SIZE": "Large",
     }
 
 
@@ -89,6 +102,7 @@ def european(number):
     return f"{number:,}".translate(str.maketrans(",.", ".,"))
 
 
+NOT_SUMMED = ("start_time", "query_text")
 SAVED = {
     "csv": as_csv,
     "gzip": lambda rows: gzip.compress(as_csv(rows).encode()),
@@ -115,6 +129,9 @@ SAVED = {
     "excel's hint": lambda rows: "sep=;\n" + as_csv(rows, ";"),
     "blank rows": lambda rows: "\n" + as_csv(rows).replace("\n", "\n,,,,\n \n", 1) + "\n\n",
     "row count at the end": lambda rows: as_csv(rows) + "(3 rows)\n",
+    "row of totals": lambda rows: as_csv(
+        [*rows, {key: "" if key.lower() in NOT_SUMMED else 9 for key in rows[0]}]
+    ),
     "extra columns": lambda rows: as_csv([{"": 0, **row, "note": "x"} for row in rows]),
     "other column order": lambda rows: as_csv([dict(reversed(row.items())) for row in rows]),
     "unsorted": lambda rows: as_csv(rows[::-1]),

@@ -42,9 +42,23 @@ def test_the_text_alone_gives_tables_and_operators():
     assert counts.keys() <= set(SQL_COUNTS)
     del counts["tokens"]
     assert counts == {
-        **{"selects": 3, "tables": 5, "joins": 3, "outer_joins": 1, "ctes": 1, "depth": 2},
-        **{"comparisons": 2, "disjunctions": 1, "patterns": 1, "memberships": 1, "aggregates": 2},
-        **{"groupings": 1, "rollups": 1, "windows": 1, "sorts": 1, "limits": 1, "functions": 2},
+        "selects": 3,
+        "tables": 5,
+        "joins": 3,
+        "outer_joins": 1,
+        "ctes": 1,
+        "depth": 2,
+        "comparisons": 2,
+        "disjunctions": 1,
+        "patterns": 1,
+        "memberships": 1,
+        "aggregates": 2,
+        "groupings": 1,
+        "rollups": 1,
+        "windows": 1,
+        "sorts": 1,
+        "limits": 1,
+        "functions": 2,
     }
 
 
@@ -73,8 +87,12 @@ def test_a_redshift_plan_is_read():
     plan = plan_features(REDSHIFT_PLAN.splitlines())
     assert (plan.cost, plan.rows, plan.width, plan.depth) == (1015345167544.46, 10, 132, 5)
     assert plan.operator_counts == {
-        **{"Limit": 1, "Hash Join": 1, "DS_BCAST_INNER": 1},
-        **{"Seq Scan": 3, "Hash": 1, "Subquery Scan": 1},
+        "Limit": 1,
+        "Hash Join": 1,
+        "DS_BCAST_INNER": 1,
+        "Seq Scan": 3,
+        "Hash": 1,
+        "Subquery Scan": 1,
     }
     assert plan.operator_rows["Seq Scan"] == 172456 + 8000 + 200
     assert plan.table_rows == {'odd "name" on x': 172456, "event": 8000, "clicks": 200}

@@ -82,11 +82,6 @@ def test_fingerprints_never_change_because_users_store_them():
     )
 
 
-def test_binding_parameters_turns_a_doubled_percent_sign_into_one():
-    bound = fingerprint("select a %% 2 from t where b = %(my b)s", has_parameters=True)
-    assert bound == fingerprint("select a % 2 from t where b = 7")
-
-
 @pytest.mark.parametrize(
     "sql",
     [

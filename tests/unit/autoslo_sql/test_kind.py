@@ -128,15 +128,6 @@ def test_each_statement_has_its_kind(sql, kind):
     assert analysis.fingerprint == fingerprint(sql)
 
 
-@pytest.mark.parametrize(
-    "sql", ["select '%s'", "select 1 -- %s", "select 1 /* %(a)s */", 'select "%s"', "select $$%s$$"]
-)
-def test_a_parameter_inside_quotes_or_a_comment_could_become_sql(sql):
-    assert analyze(sql).kind is Kind.READ
-    assert analyze(sql, has_parameters=True).kind is Kind.UNPROVEN
-    assert fingerprint(sql) != fingerprint(sql, has_parameters=True)
-
-
 def test_every_tpcds_query_is_a_read():
     queries = tpcds.queries()
     assert len(queries) == 99
@@ -181,10 +172,10 @@ noise = st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
 
 
 @settings(max_examples=300)
-@given(st.one_of(st.text(), noise, noise.map("select {}".format)), st.booleans())
-def test_any_text_gives_an_analysis_or_a_clear_error(sql, has_parameters):
+@given(st.one_of(st.text(), noise, noise.map("select {}".format)))
+def test_any_text_gives_an_analysis_or_a_clear_error(sql):
     try:
-        analysis = analyze(sql, has_parameters=has_parameters)
+        analysis = analyze(sql)
     except InputError:
         return
     assert QueryFeatures.from_json(analysis.features.to_json()) == analysis.features
