@@ -131,9 +131,9 @@ async def connect_async(settings: RedisSettings) -> AsyncStore:
 
 def _client(kind: Any, retry_kind: Any, settings: RedisSettings) -> Any:
     # No retries: a script whose reply was lost may have run, and callers have their own fallback.
-    retry = retry_kind(NoBackoff(), 0)
+    retry, options = retry_kind(NoBackoff(), 0), _options(settings)
     try:
-        return kind.from_url(settings.url.get_secret_value(), retry=retry, **_options(settings))
+        return kind.from_url(settings.url.get_secret_value(), retry=retry, **options)
     except ValueError:  # Its message can quote a piece of the password.
         raise InputError(
             "redis.url is malformed: write it like redis://HOST:6379/0, and give a password with "
@@ -152,6 +152,8 @@ def _options(settings: RedisSettings) -> dict[str, Any]:
     if scheme != "unix":
         options["socket_keepalive"] = True
     if scheme == "rediss":
+        if settings.ca_file is not None and not settings.ca_file.is_file():
+            raise InputError(f"redis.ca_file: there is no file {settings.ca_file}.")
         options |= {"ssl_check_hostname": True, "ssl_ca_certs": settings.ca_file}
     return options
 

@@ -4,6 +4,7 @@ Each call is one script and one round trip, and its reply brings the copy up to 
 """
 
 import asyncio
+import json
 import math
 import time
 from collections.abc import Sequence
@@ -117,11 +118,16 @@ def _script(store: Store | AsyncStore) -> Any:
     return store.redis.register_script(text)
 
 
+def _call_text(*arguments: str | float) -> str:
+    """One argument costs the client far less than twenty. Strings, since Lua would round ids."""
+    return json.dumps([str(argument) for argument in arguments])
+
+
 def refresh(store: Store, copy: FleetCopy, lease_s: float | None = None) -> None:
     """Brings the copy up to date. Given `lease_s`, it first ends the leases that have run out."""
-    operation = ["read"] if lease_s is None else ["sweep", lease_s]
+    operation: list[str | float] = ["read"] if lease_s is None else ["sweep", lease_s]
     sent_at_s, seen, copy.revision = time.monotonic(), copy.revision, 0
-    reply = _script(store)([store.key("fleet")], [store.key(""), seen, *operation])
+    reply = _script(store)([store.key("fleet")], [_call_text(store.key(""), seen, *operation)])
     copy.update(reply, sent_at_s)
 
 
@@ -137,7 +143,9 @@ class Placements:
         self._turn = asyncio.Lock()
         self._failure: StoreUnavailableError | None = None
 
-    async def _call(self, *operation: str | bytes | float) -> tuple[Any, set[str]]:
+    async def _call(
+        self, *operation: str | float, blobs: Sequence[bytes] = ()
+    ) -> tuple[Any, set[str]]:
         """The result, and the clusters sent afresh. On any other, the caller applies its change."""
         copy, known_failure = self._copy, self._failure
         async with self._turn:
@@ -146,7 +154,8 @@ class Placements:
                 raise StoreUnavailableError(str(self._failure))
             sent_at_s = time.monotonic()
             try:
-                reply = await self._script(self._keys, [self._prefix, copy.revision, *operation])
+                text = _call_text(self._prefix, copy.revision, *operation)
+                reply = await self._script(self._keys, [text, *blobs])
                 copy.update(reply, sent_at_s)
             except BaseException as error:
                 copy.revision = 0  # The script may have run.
@@ -161,7 +170,7 @@ class Placements:
             *("place", query.cluster, query.id, query.to_json(), query.fingerprint),
             *(query.arrival_s, self._lease_s, check.value, arrival.as_of, query.neighbours),
             *(arrival.timer_before_s, arrival.timer_start_s, f"{arrival.closed_s:.6f}"),
-            *(forecasts.rows, forecasts.states),
+            blobs=(forecasts.rows, forecasts.states),
         )
         verdict = Verdict(result.decode())
         if verdict.is_placed and query.cluster not in refreshed:

@@ -23,6 +23,7 @@ from autoslo_store.events import MAX_EVENTS, Event, cursor_at, position, read_ev
 from autoslo_store.fleet import UNREACHABLE, FleetState, Mode, State, commit_fleet, read_fleet
 from autoslo_store.in_force import InForce
 from autoslo_store.lease import Lease
+from autoslo_store.loans import is_on_loan
 from autoslo_store.placements import FleetCopy
 from autoslo_store.plans import PublishedPlan
 from autoslo_warehouse.provider import Provider
@@ -123,6 +124,7 @@ class Leader:
                 self._executor,
                 self._settings.autoscaler,
                 may_act=lambda: lease.is_held and lease.token == token,
+                is_on_loan=lambda name: is_on_loan(self._store, name),
             )
             self._tenure = _Tenure(token, calls, Adviser(self._store, self._executor))
         return self._tenure

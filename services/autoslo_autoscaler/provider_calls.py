@@ -11,9 +11,16 @@ from typing import Any
 from autoslo_autoscaler.life_cycle import Failure, Listing, Report
 from autoslo_runtime.settings.autoscaler import AutoscalerSettings
 from autoslo_runtime.telemetry import metrics
+from autoslo_store.connection import StoreUnavailableError
 from autoslo_store.fleet import ClusterRecord, FleetState, State
 from autoslo_store.placements import FleetCopy
-from autoslo_warehouse.provider import Endpoint, Provider, ProviderError, TransientProviderError
+from autoslo_warehouse.provider import (
+    Endpoint,
+    ListedCluster,
+    Provider,
+    ProviderError,
+    TransientProviderError,
+)
 
 log = logging.getLogger(__name__)
 
@@ -37,11 +44,13 @@ class ProviderCalls:
         executor: Executor,
         settings: AutoscalerSettings,
         may_act: Callable[[], bool],
+        is_on_loan: Callable[[str], bool],
     ) -> None:
         self._provider = provider
         self._executor = executor
         self._settings = settings
         self._may_act = may_act
+        self._is_on_loan = is_on_loan
         self._lines: dict[str, _Line] = {}
 
     def collect(self) -> tuple[list[Report], Listing | None]:
@@ -92,7 +101,15 @@ class ProviderCalls:
         return line
 
     def _list(self, known: frozenset[str]) -> Listing:
-        return Listing(self._attempt(self._provider.clusters), known)
+        return Listing(self._attempt(self._clusters), known)
+
+    def _clusters(self) -> list[ListedCluster]:
+        """Without those that a command such as `calibrate` is using: they are no orphans."""
+        listed = self._provider.clusters()
+        try:
+            return [each for each in listed if each.adopted or not self._is_on_loan(each.name)]
+        except StoreUnavailableError as error:
+            raise TransientProviderError(str(error)) from None
 
     def _advance(self, cluster: ClusterRecord) -> Report:
         call: Callable[[], Any]

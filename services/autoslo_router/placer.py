@@ -254,17 +254,21 @@ class Placer:
         """Takes it out of every router's choice, and has the autoscaler check it."""
         await self._fleet.suspect(cluster)
 
+    def _trusted(self) -> list[ClusterRecord]:
+        copy, now_s = self._fleet.copy, self._fleet.copy.clock.now_s()
+        ready = (record for record in copy.clusters if record.state is State.READY)
+        return [record for record in ready if is_trusted(record, copy.load(record.name), now_s)]
+
+    def clusters(self) -> list[Cluster]:
+        """Those that are ready, and that nobody has found unreachable."""
+        return [Cluster(record.name, _endpoint(record)) for record in self._trusted()]
+
     def already_billing(self) -> Cluster | None:
         """The least busy cluster on which a short statement would cost nothing more."""
         copy, minimum_s = self._fleet.copy, self._in_force.rules.billing.minimum_s
-        now_s = copy.clock.now_s()
-        billing = [
-            record
-            for record in copy.clusters
-            if record.state is State.READY and is_trusted(record, copy.load(record.name), now_s)
-            # With a margin, or the statement could arrive just after the timer has paused.
-            if copy.load(record.name).is_billing(now_s + minimum_s / 20, minimum_s)
-        ]
+        # With a margin, or the statement could arrive just after the timer has paused.
+        soon_s = copy.clock.now_s() + minimum_s / 20
+        billing = [r for r in self._trusted() if copy.load(r.name).is_billing(soon_s, minimum_s)]
         best = min(billing, key=lambda r: len(copy.load(r.name).queries), default=None)
         return None if best is None else Cluster(best.name, _endpoint(best))
 
@@ -275,14 +279,6 @@ class Placer:
         if not self._fleet.is_online:
             warnings.append("This router shares no state through Redis, and uses its own copy.")
         return warnings
-
-    def clusters(self) -> list[Cluster]:
-        """Every cluster that has queries or may get some."""
-        return [
-            Cluster(record.name, _endpoint(record))
-            for record in self._fleet.copy.clusters
-            if record.state in (State.READY, State.DRAINING)
-        ]
 
 
 def _endpoint(record: ClusterRecord) -> Endpoint:

@@ -2,7 +2,8 @@
 --
 -- Each change takes the next revision. A caller says which it has seen, and the reply brings the
 -- clusters that have changed since, so no call needs another one to refresh.
-local fleet, prefix, seen, operation = KEYS[1], ARGV[1], tonumber(ARGV[2]), ARGV[3]
+local fleet, call, forecasts, states = KEYS[1], cjson.decode(ARGV[1]), ARGV[2], ARGV[3]
+local prefix, seen, operation = call[1], tonumber(call[2]), call[3]
 local revisions, leases, placed = prefix .. 'revisions', prefix .. 'leases', prefix .. 'placed'
 
 local time = redis.call('TIME')
@@ -54,7 +55,7 @@ end
 local operations = {}
 
 function operations.place(name, id, query, fingerprint, arrival_s, lease_s, check, as_of, neighbours,
-                          timer_before_s, timer_start_s, closed_s, forecasts, states)
+                          timer_before_s, timer_start_s, closed_s)
   local running, load = prefix .. 'running:' .. name, prefix .. 'load:' .. name
   local known = redis.call('HMGET', load, 'state', 'placed_revision', 'timer_start_s', 'last_routed_s')
   local state = known[1]
@@ -137,7 +138,7 @@ end
 
 function operations.read() return 'done' end
 
-local result = operations[operation](unpack(ARGV, 4))
+local result = operations[operation](unpack(call, 4))
 
 local loads = {}
 if revision > seen then

@@ -16,6 +16,7 @@ from autoslo_store.connection import connect, connect_async
 from autoslo_store.events import Outcome
 from autoslo_store.fleet import commit_fleet, read_fleet
 from autoslo_store.journal import read_decisions
+from autoslo_store.loans import loan
 from autoslo_store.placements import Check, FleetCopy, Placements
 from autoslo_store.plans import publish_plan
 from autoslo_store.templates import save_templates
@@ -133,6 +134,18 @@ def test_a_new_leader_at_every_step_makes_one_cluster_and_leaves_none(local, pos
     )
     hand_over_until(lambda: "removed" in local.actions())
     assert made(local) == []
+
+
+def test_a_cluster_on_loan_is_no_orphan_until_the_loan_ends(local):
+    borrowed = loan(local.store, "replica-900000")
+    borrowed.hold()
+    local.provider.spin_up("replica-900000", 8)
+    leader = local.leader()
+    local.turn(leader, lambda: local.states() == ["ready", "ready"])
+    assert local.actions() == ["adopt", "spin_up", "ready"]
+    borrowed.release()
+    local.turn(leader, lambda: "removed" in local.actions())
+    assert made(local) == ["replica-2"]
 
 
 def test_a_standby_does_nothing_and_a_leader_frozen_mid_step_is_fenced_off(static, monkeypatch):
