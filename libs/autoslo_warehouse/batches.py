@@ -83,7 +83,6 @@ class BatchReader:
         self.error: StatementError | None = None
         self.row_count: int | None = None
         self.finished = False
-        self.progress = 0
 
     def take_batch(self) -> Batch:
         batch, self.batch = self.batch, Batch()
@@ -117,8 +116,9 @@ class BatchReader:
     def _add(self, cells: list[bytes | None], count: int) -> Iterator[Batch]:
         if count == 0:
             return
-        size = sum(map(len, filter(None, cells)))
-        if size > MAX_ROW_BYTES and count == 1:
+        size = _size(cells)
+        if size > MAX_ROW_BYTES and self._largest_row(cells) > MAX_ROW_BYTES:
+            cells.clear()  # The error's traceback would keep them alive.
             raise row_too_large()
         if size > 4 * _BATCH_BYTES and count > 1:
             middle = count // 2
@@ -135,9 +135,12 @@ class BatchReader:
         batch.count += count
         batch.first_row_at_s = batch.first_row_at_s or time.monotonic()
         self._result_rows += count
-        self.progress += count
         if len(batch.text) >= _BATCH_BYTES or batch.count * max(self._width, 1) >= _BATCH_CELLS:
             yield self.take_batch()
+
+    def _largest_row(self, cells: list[bytes | None]) -> int:
+        width = self._width
+        return max(_size(cells[start : start + width]) for start in range(0, len(cells), width))
 
     def _begin_result(self, result: PGresult) -> None:
         self._in_result, self._width, self._result_rows = True, result.nfields, 0
@@ -149,7 +152,6 @@ class BatchReader:
         self.batch = Batch(Header(returns_rows, columns))
 
     def _end_result(self, result: PGresult) -> None:
-        self.progress += 1
         if result.status in COPY_STATUSES:
             raise Unsupported("0A000", "COPY cannot use STDIN or STDOUT here: use `place`.")
         if result.status == ExecStatus.FATAL_ERROR:
@@ -165,6 +167,10 @@ class BatchReader:
 def statement_error(result: PGresult) -> StatementError:
     sqlstate = (result.error_field(DiagnosticField.SQLSTATE) or b"").decode()
     return StatementError(sqlstate, result.get_error_message().strip()[:_MAX_MESSAGE_LENGTH])
+
+
+def _size(cells: list[bytes | None]) -> int:
+    return sum(map(len, filter(None, cells)))
 
 
 def _column(result: PGresult, index: int) -> Column:

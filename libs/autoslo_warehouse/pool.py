@@ -13,6 +13,7 @@ from autoslo_warehouse.provider import Endpoint, Provider, ProviderError
 
 # Well inside Redshift's hour, and the 350 s after which an AWS NAT gateway forgets a flow.
 MAX_IDLE_S = 300.0
+MAX_UNANSWERED = 3
 _RECONNECT_PAUSE_S = 0.5
 
 Target = tuple[str, Endpoint]
@@ -27,6 +28,8 @@ class _Pool:
     busy: set[Connection] = field(default_factory=set)
     # Callers that hold a slot or wait for one.
     users: int = 0
+    # Probes in a row, while the cluster was out of routing.
+    unanswered: int = 0
 
     def take_idle(self) -> Connection | None:
         while self.idle:
@@ -47,6 +50,7 @@ class Pools:
         self._max_connections = max_connections
         self._connect_timeout_s = connect_timeout_s
         self._pools: dict[Target, _Pool] = {}
+        self._probes: dict[Target, asyncio.Task[bool]] = {}
         self._resets: set[asyncio.Task[None]] = set()
 
     def is_full(self, target: Target) -> bool:
@@ -84,17 +88,29 @@ class Pools:
         if pool := self._pools.get(target):
             pool.close_idle()
 
+    async def answers(self, target: Target) -> bool:
+        """Sends no SQL. Callers share one probe, or a hung cluster would tie up every thread."""
+        if (task := self._probes.get(target)) is None:
+            _, endpoint = target
+            probing = asyncio.to_thread(probe.answers, endpoint.host, endpoint.port)
+            task = self._probes[target] = asyncio.create_task(probing)
+            task.add_done_callback(lambda _: self._probes.pop(target))
+        return await asyncio.shield(task)
+
     async def sweep(self, ready: Collection[Target]) -> None:
         """Closes unwanted connections, and frees the statements stuck on a cluster that hangs."""
         for target, pool in list(self._pools.items()):
             if target in ready:
+                pool.unanswered = 0
                 pool.close_idle(time.monotonic() - MAX_IDLE_S)
                 continue
             pool.close_idle()
             if not pool.users:
                 del self._pools[target]
+                continue
             # One that is only draining answers, and its statements run to their end.
-            elif not await answers(target):
+            pool.unanswered = 0 if await self.answers(target) else pool.unanswered + 1
+            if pool.unanswered >= MAX_UNANSWERED:
                 for connection in pool.busy:
                     connection.sever()
 
@@ -138,8 +154,3 @@ class Pools:
             pool.busy.remove(connection)
             pool.users -= 1
             pool.slots.release()
-
-
-async def answers(target: Target) -> bool:
-    _, endpoint = target
-    return await asyncio.to_thread(probe.answers, endpoint.host, endpoint.port)

@@ -18,7 +18,7 @@ from autoslo_sql.kind import Kind
 from autoslo_store.events import Outcome
 from autoslo_warehouse.batches import Batch, Header, StatementError, Unsupported
 from autoslo_warehouse.connection import QUERY_CANCELED, CannotConnect, Connection, ConnectionLost
-from autoslo_warehouse.pool import Pools, answers
+from autoslo_warehouse.pool import Pools
 
 log = logging.getLogger(__name__)
 
@@ -125,7 +125,7 @@ class Execution:
             log.warning("Cannot connect to cluster %s: %s", placement.cluster, error)
             self._avoid.add(placement.cluster)
             # A refused login or a full server is no reason to have the cluster replaced.
-            if not await answers(target):
+            if not await self._pools.answers(target):
                 await self._placer.report_dead(placement.cluster)
             return True
         if isinstance(error, ConnectionLost):

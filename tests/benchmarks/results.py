@@ -64,7 +64,9 @@ def latencies_beside(conn, sql):
     with ThreadPoolExecutor(1) as threads:
         other = threads.submit(conn.execute, sql)
         while not other.done():
-            latencies_s.append(conn.execute("select 1").report.latency_s)
+            start_s = time.perf_counter()
+            conn.execute("select 1")
+            latencies_s.append(time.perf_counter() - start_s)
             time.sleep(0.005)
         other.result()
     median_s, max_s = statistics.median(latencies_s), max(latencies_s)

@@ -18,7 +18,7 @@ OVERRIDES = {
     "slo": {"default": "45s", "classes": {"dashboard": "2s"}},
     # On a loaded machine a slow answer is not a fault.
     "redis": {"timeout": "20s"},
-    "autoscaler": {"dead_after": "20s"},
+    "autoscaler": {"dead_after": "6s"},
 }
 OPTIONS = {"fsync": "off", "log_statement": "all"}
 
@@ -51,11 +51,15 @@ class Routed:
     def __init__(self, stack):
         self.stack = stack
         self.address = stack.address
+        self.tight = self.another_router("tight-router", _TIGHT)
+
+    def another_router(self, name, settings):
+        """Not yet started. `settings` are AUTOSLO_ variables, without that prefix."""
         port, health_port = free_port(), free_port()
-        settings = {**_TIGHT, "ROUTER__PORT": port, "ROUTER__HEALTH_PORT": health_port}
+        settings = {**settings, "ROUTER__PORT": port, "ROUTER__HEALTH_PORT": health_port}
         variables = {f"AUTOSLO_{key}": str(value) for key, value in settings.items()}
-        process = stack.folder.process("tight-router")
-        self.tight = Service("router", process, stack.config_path, port, health_port, variables)
+        process = self.stack.folder.process(name)
+        return Service("router", process, self.stack.config_path, port, health_port, variables)
 
     @property
     def clusters(self):

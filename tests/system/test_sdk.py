@@ -38,6 +38,18 @@ def test_writes_count_their_rows_and_return_none(conn, table):
     assert cursor.execute(f"drop table {table}").rowcount == -1
 
 
+def test_cancel_between_the_statements_of_executemany_stops_the_rest(conn, direct, table):
+    def numbers():
+        yield (1,)
+        conn.cancel()
+        yield (2,)
+
+    with pytest.raises(autoslo.QueryCanceledError):
+        conn.cursor().executemany(f"insert into {table} values (%s)", numbers())
+    direct.execute(f"select n from {table}")
+    assert direct.fetchall() == [(1,)]
+
+
 def test_a_write_has_committed_even_if_its_rows_are_never_read(conn, direct, table):
     sql = f"insert into {table} select generate_series(1, 20000) returning repeat('x', 1000)"
     conn.execute(sql).close()
@@ -196,7 +208,6 @@ def test_two_routers_share_the_calls_and_one_picture_of_the_fleet(routed):
     routed.tight.start()
     addresses = [routed.address, routed.tight.address]
     with autoslo.connect(",".join(addresses)) as conn:
-        # The two routers grant different leases, but each counts the other's query.
         with conn.place("select 1"), conn.place("select 1"):
             for address in addresses:
                 eventually(lambda address=address: routed.running(address) == 2)

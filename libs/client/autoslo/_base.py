@@ -2,7 +2,7 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, Protocol, Unpack
 
 import grpc
@@ -195,6 +195,7 @@ class BaseCursor(Generic[Stub]):
         known = error if isinstance(error, _errors.Error) else self._lost(None)
         # A copy: the original's traceback would tie this cursor into a cycle.
         self._result.error = type(known)(str(known), known.sqlstate)
+        self._result.rows.clear()
 
     def _check_fetchable(self) -> None:
         self._check_open()
@@ -203,6 +204,15 @@ class BaseCursor(Generic[Stub]):
 
     def _fetch_size(self, size: int | None) -> int:
         return self.arraysize if size is None else size
+
+    def _until_canceled(self, many: Iterable[Parameters]) -> Iterator[Parameters]:
+        """A cancel that falls between two statements of `executemany` must stop the rest."""
+        for parameters in many:
+            if self._canceled:
+                raise _errors.QueryCanceledError(
+                    "The remaining statements were cancelled.", "57014"
+                )
+            yield parameters
 
     def _count_many(self, rowcounts: list[int]) -> None:
         self._result.rowcount = -1 if -1 in rowcounts else sum(rowcounts)

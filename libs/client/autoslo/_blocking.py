@@ -203,7 +203,7 @@ class Cursor(BaseCursor[RouterServiceStub]):
         """One `execute` for each set of parameters, each committed by itself."""
         self._reset()
         rowcounts = []
-        for parameters in seq_of_parameters:
+        for parameters in self._until_canceled(seq_of_parameters):
             self.execute(sql, parameters, **options)._fill(math.inf)
             rowcounts.append(self.rowcount)
         self._count_many(rowcounts)

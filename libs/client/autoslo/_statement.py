@@ -19,6 +19,8 @@ Parameters = Sequence[Any] | Mapping[str, Any]
 
 # Protobuf parses messages 100 deep at most, and each list is two.
 _MAX_LIST_DEPTH = 32
+# The router holds the exact limit, but it cannot even receive more than this.
+_MAX_MESSAGE_BYTES = 63 << 20
 _MAX_SECONDS = 1e8
 _NAME = re.compile(r"%%|%\(([^)]*+)")
 
@@ -75,6 +77,8 @@ def build_statement(
             statement.parameters.extend(map(_value, parameters))
     except (TypeError, ValueError) as error:
         raise ProgrammingError(f"The statement cannot be sent: {error}.") from None
+    if statement.ByteSize() > _MAX_MESSAGE_BYTES:
+        raise ProgrammingError("With its parameters, the statement is over the limit of 16 MB.")
     return statement
 
 

@@ -8,7 +8,7 @@ async with autoslo.aio.connect("localhost:50051") as conn:
 import asyncio
 import math
 from collections.abc import AsyncIterator, Callable, Generator, Iterable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 import grpc
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 __all__ = ["Connection", "Cursor", "connect"]
 
 _Response = TypeVar("_Response")
+
+# When a call ends while a message is being sent, grpc.aio puts this in place of its status.
+_SEND_FAILED = "Internal error from Core"
 
 
 def connect(
@@ -159,7 +162,8 @@ class _Stream:
         self._outbox: asyncio.Queue[pb.ExecuteRequest | None] = asyncio.Queue()
         self._outbox.put_nowait(start)
         self._loop = asyncio.get_running_loop()
-        self._call = attempts.router.stub.Execute(
+        self._stub, self._metadata = attempts.router.stub, metadata
+        self._call = self._stub.Execute(
             _drain(self._outbox), timeout=attempts.rpc_timeout_s(), metadata=metadata
         )
 
@@ -174,6 +178,10 @@ class _Stream:
             if (task := asyncio.current_task()) and task.cancelling():
                 raise
             return None
+        except grpc.aio.AioRpcError as error:
+            if error.details() != _SEND_FAILED:
+                raise
+            raise await self._real_status() from None
         if not isinstance(response, pb.ExecuteResponse):
             return None
         if response.HasField("done") or response.HasField("failure"):
@@ -181,10 +189,26 @@ class _Stream:
             await self._call.code()
         return response
 
+    async def _real_status(self) -> grpc.RpcError:
+        """Asks again with a harmless call, which a bad token fails in the same way."""
+        try:
+            await self._stub.Renew(
+                pb.RenewRequest(), timeout=_placement.REPORT_TIMEOUT_S, metadata=self._metadata
+            )
+        except grpc.aio.AioRpcError as error:
+            if error.code() is not grpc.StatusCode.DEADLINE_EXCEEDED:
+                return error
+        none = grpc.aio.Metadata()
+        return grpc.aio.AioRpcError(grpc.StatusCode.UNAVAILABLE, none, none, "it hung up", None)
+
     def cancel(self) -> None:
-        if not self._loop.is_closed():
-            self._call.cancel()
-            self._outbox.put_nowait(None)  # Ends gRPC's sending task.
+        # The garbage collector may call this from any thread, and after the loop has closed.
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._end)
+
+    def _end(self) -> None:
+        self._call.cancel()
+        self._outbox.put_nowait(None)  # Ends gRPC's sending task.
 
 
 class Cursor(BaseCursor["_Stub"]):
@@ -224,7 +248,7 @@ class Cursor(BaseCursor["_Stub"]):
         """One `execute` for each set of parameters, each committed by itself."""
         self._reset()
         rowcounts = []
-        for parameters in seq_of_parameters:
+        for parameters in self._until_canceled(seq_of_parameters):
             await self.execute(sql, parameters, **options)
             await self._fill(math.inf)
             rowcounts.append(self.rowcount)

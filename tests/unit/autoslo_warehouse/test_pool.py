@@ -8,7 +8,7 @@ from autoslo_warehouse import connection as connection_module
 from autoslo_warehouse import probe
 from autoslo_warehouse.binding import bind
 from autoslo_warehouse.connection import CannotConnect, ConnectionLost
-from autoslo_warehouse.pool import Pools
+from autoslo_warehouse.pool import MAX_UNANSWERED, Pools
 from autoslo_warehouse.provider import Credentials
 
 
@@ -96,7 +96,9 @@ async def test_a_statement_is_cut_off_by_a_hung_cluster_but_not_by_a_drain(
     async with pools.connection(target, plain_read=True) as connection:
         stuck = asyncio.ensure_future(anext(connection.run(b"select pg_sleep(60)")))
         monkeypatch.setattr(probe, "answers", lambda host, port: False)
-        await pools.sweep(ready=[])
+        for _ in range(MAX_UNANSWERED):
+            assert not stuck.done()
+            await pools.sweep(ready=[])
         with pytest.raises(ConnectionLost):
             await stuck
 
