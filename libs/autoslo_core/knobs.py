@@ -39,6 +39,7 @@ class RoutingKnobs:
     violation_price: float | None = None
     # Every decision aims at SLO × this. Results are still judged by the SLO itself.
     slo_factor: float = 1.0
+    steer_price: bool = True  # Whether `risk` moves its price with the error budget: see budget.py.
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ _PACKED = np.dtype(
         ("policy", np.int64),
         ("violation_price", np.float64),
         ("slo_factor", np.float64),
+        ("is_steered", np.int64),
         ("price_per_unit_s", np.float64),
         ("minimum_s", np.float64),
         ("idle_s", np.float64),
@@ -112,6 +114,10 @@ class Rules:
         window_s = max(self.billing.minimum_s, 1.0)
         return 5 * self.billing.cost(max(self.limits.sizes, default=32), window_s)
 
+    @property
+    def is_steered(self) -> bool:
+        return self.routing.steer_price and self.routing.policy == Policy.RISK
+
     @cached_property
     def packed(self) -> np.void:
         """The same rules as one flat record, the form that compiled code reads."""
@@ -120,6 +126,7 @@ class Rules:
             "policy": list(Policy).index(Policy(self.routing.policy)),
             "violation_price": self.violation_price,
             "slo_factor": self.routing.slo_factor,
+            "is_steered": self.is_steered,
             "price_per_unit_s": self.billing.cost(1, 1),
             "minimum_s": self.billing.minimum_s,
             "target": self.target,

@@ -56,12 +56,12 @@ def choose_cluster(
     turn: int,
     impacts: Doubles,
 ) -> int:
-    """Lines 9 to 15. Among equals the first cluster wins, so that the later ones fall idle."""
+    """Lines 9 to 15. Among equals the oldest cluster wins, so that the newer ones fall idle."""
     usable = 0
     for cluster in fleet.clusters:
         usable += can_take(cluster, query)
 
-    best, best_score, position = NO_CLUSTER, (math.inf, math.inf), 0
+    best, best_ranking, position = NO_CLUSTER, (math.inf, math.inf, 0), 0
     for c in range(len(fleet.clusters)):
         impacts[c, 0] = impacts[c, 1] = math.nan
         if not can_take(fleet.clusters[c], query):
@@ -81,8 +81,9 @@ def choose_cluster(
                 score = (0.0 if position == turn % usable else 1.0, 0.0)
         impacts[c, 0], impacts[c, 1] = violations, cost
         position += 1
-        if best == NO_CLUSTER or score < best_score:
-            best, best_score = c, score
+        ranking = (score[0], score[1], fleet.clusters[c].id)
+        if best == NO_CLUSTER or ranking < best_ranking:
+            best, best_ranking = c, ranking
     return best
 
 
@@ -156,15 +157,18 @@ def _added_cost(
 def _isolated_impact(
     fleet: Fleet, c: int, query: Record, predictions: Predictions, rules: Record
 ) -> tuple[float, float]:
-    """The paper's "Stage + cost" baseline: as if queries never slowed each other down."""
+    """The paper's "Stage + cost" baseline: as if queries never slowed each other down.
+
+    All that it knows of load is line 8's: a query that is overdue counts against its cluster.
+    """
     cluster, isolated_s, now_s = fleet.clusters[c], predictions.isolated_s[c], query.arrival_s
-    before_s = now_s
+    before_s, violations = now_s, 1.0 if isolated_s > query.slo_s * rules.slo_factor else 0.0
     for slot in range(cluster.tracked):
         running = fleet.running[c, slot]
+        violations += now_s - running.arrival_s > running.slo_s * rules.slo_factor
         before_s = max(before_s, running.arrival_s + running.isolated_s)
     after_s = max(before_s, now_s + isolated_s)
     added_s = added_seconds(cluster, now_s, before_s, after_s, rules.minimum_s)
-    violations = 1.0 if isolated_s > query.slo_s * rules.slo_factor else 0.0
     return violations, rules.price_per_unit_s * cluster.size * added_s
 
 

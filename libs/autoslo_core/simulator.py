@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from autoslo_core.billing import billed_until
+from autoslo_core.budget import debt_after, price_factor
 from autoslo_core.compiler import Doubles, Record, Records, compiled, inner, record_type, records
 from autoslo_core.distribution import MEDIAN_HAZARD
 from autoslo_core.errors import InputError
@@ -132,9 +133,8 @@ def simulate(
     queries["id"] = np.arange(count)
     start_s = min(math.inf if plan.start_s is None else plan.start_s, arrivals[0] if count else 0)
     initial = np.array(plan.initial_sizes, np.int64)
-    _run(
-        run, queries, budgets, initial, plan.standing, float(start_s), spinups, model, rules.packed
-    )
+    packed = rules.packed.copy()  # Steering changes its price.
+    _run(run, queries, budgets, initial, plan.standing, float(start_s), spinups, model, packed)
 
     lives = run.lives[: run.life_count[0]].copy()
     missed = run.results["latency_s"] > workload["slo_s"]
@@ -165,7 +165,8 @@ def _run(
         fleet.clusters[_spin_up(run, size, np.int64(INITIAL), start_s)].pinned = standing
     fleet.clusters[0].writer = True
 
-    scheduled = oldest_arrival = oldest_completion = 0
+    scheduled = oldest_arrival = oldest_completion = completed = 0
+    price, debt = rules.violation_price, 0.0
     for i in range(len(queries)):
         query, now_s = queries[i], queries[i].arrival_s
         while scheduled < len(spinups) and spinups[scheduled].at_s <= now_s:
@@ -175,6 +176,10 @@ def _run(
                 _spin_up(run, spinup.size, np.int64(SCHEDULED), spinup.at_s + rules.spinup_delay_s)
             scheduled += 1
         _advance(run, now_s, rules)
+        for done in world.completions[completed : world.counts[0].completions]:
+            debt = debt_after(debt, done.end_s - done.arrival_s > done.slo_s, rules.target)
+        completed = world.counts[0].completions
+        rules.violation_price = price * price_factor(debt) if rules.is_steered else price
 
         c = submit(world, model, query, budgets[i], rules)
         placed, result = fleet.running[c, fleet.clusters[c].tracked - 1], run.results[i]
@@ -182,7 +187,6 @@ def _run(
         result.forecast_scale = placed.forecast_scale
 
         # The observation windows are the tails of the two logs.
-        completed = world.counts[0].completions
         while queries[oldest_arrival].arrival_s < now_s - rules.window_s:
             oldest_arrival += 1
         oldest_completion = max(oldest_completion, completed - MAX_WINDOW_QUERIES)

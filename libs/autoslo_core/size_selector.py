@@ -14,10 +14,10 @@ from autoslo_core.billing import billed_until, is_paused
 from autoslo_core.compiler import Doubles, Record, Records, compiled, inner
 from autoslo_core.distribution import MEDIAN_HAZARD
 from autoslo_core.fleet import MAX_TRACKED, QUERY, Fleet, add_cluster, copy_fleet, fits
-from autoslo_core.knobs import MAX_SIZES, Rules
+from autoslo_core.knobs import MAX_SIZES, RISK, Rules
 from autoslo_core.network import SimulationModel, check_covers, state_width
 from autoslo_core.objective import rank
-from autoslo_core.routing import drained_at_s
+from autoslo_core.routing import NO_CLUSTER, drained_at_s
 from autoslo_core.world import (
     World,
     collect_finished,
@@ -32,6 +32,8 @@ MAX_COPIES = 30
 MAX_WINDOW_QUERIES = 4096
 
 NO_SPINUP = 0
+_NEWEST_ID = 2**62
+_MIN_GAIN = 0.02
 
 
 class Selector(NamedTuple):
@@ -41,6 +43,13 @@ class Selector(NamedTuple):
     trial: World
     query: Records  # One record: the replayed arrival.
     outcomes: Doubles  # [action, 2]: violation rate and cost, for no spinup and then each size.
+
+
+class _Replay(NamedTuple):
+    query: Record  # The latest arrival.
+    window: Records
+    width_s: float
+    start_s: float
 
 
 @dataclass(frozen=True)
@@ -101,17 +110,17 @@ def select_size(
     window = window[start:]
     if len(window) == 0 or rules.size_count == 0 or not fits(fleet, rules.sizes[0], rules):
         return NO_SPINUP
-    snapshot, trial, query = selector.snapshot, selector.trial, selector.query[0]
-    replayed = MAX_COPIES * len(window)
+    snapshot, trial = selector.snapshot, selector.trial
+    replay = _Replay(selector.query[0], window, width_s, now_s)
 
     # Lines 1 to 11: the time until the cluster is up is the same whatever its size. It may use
     # half of the copies at most, so that some are left to judge by.
     available_s = now_s + min(rules.spinup_delay_s, MAX_COPIES / 2 * width_s)
     _start_from(snapshot, fleet, now_s)
     first = 0
-    while first < replayed and _replay(query, window, first, width_s, now_s) < available_s:
-        collect_finished(snapshot, query.arrival_s)
-        submit(snapshot, model, query, MEDIAN_HAZARD, rules)
+    while first < MAX_COPIES * len(window) and _next_arrival(replay, first) < available_s:
+        collect_finished(snapshot, replay.query.arrival_s)
+        submit(snapshot, model, replay.query, MEDIAN_HAZARD, rules)
         first += 1
 
     best, best_rank = NO_SPINUP, (np.inf, np.inf)
@@ -122,25 +131,67 @@ def select_size(
         copy_fleet(trial.fleet, snapshot.fleet)
         copy_backlog(trial, snapshot)
         if action:
-            add_cluster(trial.fleet, np.int64(-1), size, available_s)
-        i, finished, violations = first, 0, 0
-        while finished < rules.min_completions and i < replayed:
-            trial.counts[0].completions = 0
-            collect_finished(trial, _replay(query, window, i, width_s, now_s))
-            for done in trial.completions[: trial.counts[0].completions]:
-                if done.arrival_s >= available_s:
-                    finished += 1
-                    violations += done.end_s - done.arrival_s > done.slo_s * rules.slo_factor
-            submit(trial, model, query, MEDIAN_HAZARD, rules)
-            i += 1
-        rate, cost = _score(trial, finished, violations, rules, query.arrival_s)
+            add_cluster(trial.fleet, np.int64(_NEWEST_ID), size, available_s)
+        if rules.policy == RISK:
+            rate, cost, this_rank = _judge_by_price(trial, replay, first, size, model, rules)
+        else:
+            rate, cost = _judge(trial, replay, first, available_s, model, rules)
+            this_rank = rank(rate, cost, rules.target)
         selector.outcomes[action, 0], selector.outcomes[action, 1] = rate, cost
 
         # Lines 30 to 35: a size must beat doing nothing, and the largest of equals wins.
-        this_rank = rank(rate, cost, rules.target)
         if this_rank < best_rank or (this_rank == best_rank and best != NO_SPINUP):
             best, best_rank = size, this_rank
     return best
+
+
+@inner
+def _judge(
+    world: World, replay: _Replay, i: int, available_s: float, model: SimulationModel, rules: Record
+) -> tuple[float, float]:
+    """Lines 17 to 29: the violation rate and cost, from the i-th arrival to μ completions."""
+    observed = violations = 0
+    while observed < rules.min_completions and i < MAX_COPIES * len(replay.window):
+        world.counts[0].completions = 0
+        collect_finished(world, _next_arrival(replay, i))
+        for done in world.completions[: world.counts[0].completions]:
+            if done.arrival_s >= available_s:
+                observed += 1
+                violations += done.end_s - done.arrival_s > done.slo_s * rules.slo_factor
+        submit(world, model, replay.query, MEDIAN_HAZARD, rules)
+        i += 1
+
+    observed += world.counts[0].backlog  # What still runs counts by its prediction.
+    for query in world.backlog[1 : world.counts[0].backlog + 1]:
+        violations += query.predicted_s > query.slo_s * rules.slo_factor
+    for c in range(len(world.fleet.clusters)):
+        observed += world.fleet.clusters[c].tracked
+        for running in world.fleet.running[c, : world.fleet.clusters[c].tracked]:
+            violations += running.predicted_s > running.slo_s * rules.slo_factor
+    return violations / max(observed, 1), _cost(world.fleet, rules, replay.query.arrival_s)
+
+
+@inner
+def _judge_by_price(
+    world: World, replay: _Replay, first: int, size: int, model: SimulationModel, rules: Record
+) -> tuple[float, float, tuple[float, float]]:
+    """The `risk` policy's lines 17 to 29: the router's own sum of expected violations and cost.
+
+    Every size meets the same arrivals, a whole window at least, so their costs compare. Chances
+    show the misses that a replay on the median path has none of.
+    """
+    count = max(rules.min_completions, len(replay.window))
+    last, violations = min(first + count, MAX_COPIES * len(replay.window)), 0.0
+    for i in range(first, last):
+        collect_finished(world, _next_arrival(replay, i))
+        c = submit(world, model, replay.query, MEDIAN_HAZARD, rules)
+        violations += 1.0 if c == NO_CLUSTER else world.impacts[c, 0]
+    cost = _cost(world.fleet, rules, replay.query.arrival_s)
+    total = rules.violation_price * violations + cost
+    if size != NO_SPINUP:
+        # A spinup bills a minimum window, and starts cold. A gain within the noise is no reason.
+        total = total * (1 + _MIN_GAIN) + rules.price_per_unit_s * size * rules.minimum_s
+    return min(1.0, violations / max(1, last - first)), cost, (0.0, total)
 
 
 @inner
@@ -171,29 +222,21 @@ def _start_from(world: World, fleet: Fleet, now_s: float) -> None:
 
 
 @inner
-def _replay(query: Record, window: Records, i: int, width_s: float, now_s: float) -> float:
-    """Lines 3 and 4: make `query` the i-th replayed arrival, and return its time."""
-    original = window[i % len(window)]
+def _next_arrival(replay: _Replay, i: int) -> float:
+    """Lines 3 and 4: make `replay.query` the i-th arrival, and return its time."""
+    query, original = replay.query, replay.window[i % len(replay.window)]
     query.id, query.slo_s = original.id, original.slo_s
     query.template, query.writer_only = original.template, original.writer_only
-    query.arrival_s = max(now_s, original.arrival_s + (i // len(window) + 1) * width_s)
+    shift_s = (i // len(replay.window) + 1) * replay.width_s
+    query.arrival_s = max(replay.start_s, original.arrival_s + shift_s)
     return float(query.arrival_s)
 
 
 @inner
-def _score(
-    world: World, finished: int, violations: int, rules: Record, now_s: float
-) -> tuple[float, float]:
-    """Lines 27 to 29: what is still running counts by its prediction."""
-    fleet, observed, cost = world.fleet, finished + world.counts[0].backlog, 0.0
-    for query in world.backlog[1 : world.counts[0].backlog + 1]:
-        violations += query.predicted_s > query.slo_s * rules.slo_factor
+def _cost(fleet: Fleet, rules: Record, now_s: float) -> float:
+    """The sum of ClusterCostUntilDrained."""
+    cost = 0.0
     for c in range(len(fleet.clusters)):
-        cluster = fleet.clusters[c]
-        observed += cluster.tracked
-        for slot in range(cluster.tracked):
-            running = fleet.running[c, slot]
-            violations += running.predicted_s > running.slo_s * rules.slo_factor
-        billed_s = billed_until(cluster, drained_at_s(fleet, c, now_s))
-        cost += rules.price_per_unit_s * cluster.size * billed_s
-    return violations / max(observed, 1), cost
+        billed_s = billed_until(fleet.clusters[c], drained_at_s(fleet, c, now_s))
+        cost += rules.price_per_unit_s * fleet.clusters[c].size * billed_s
+    return cost

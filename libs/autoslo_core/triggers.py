@@ -7,16 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from autoslo_core.compiler import Integers, Record, Records, compiled, inner, record_type, records
+from autoslo_core.distribution import miss_chance
 from autoslo_core.fleet import Fleet, is_empty, is_ready
-from autoslo_core.knobs import MAX_CLUSTERS, Rules
+from autoslo_core.knobs import MAX_CLUSTERS, RISK, Rules
 from autoslo_core.routing import NO_CLUSTER
 
 _TRIGGER_STATE = record_type(
     change_s=np.float64,  # t_change
     in_flight=np.bool_,  # f
     observed=np.int64,  # |R| + |D| at the last look
-    violations=np.int64,
+    violations=np.float64,
+    # For `risk`: when it last fired, on how many clusters, and how often since one was added.
+    fired_s=np.float64,
+    clusters=np.int64,
+    in_vain=np.int64,
 )
+
+_EARLY_MISSES = 2.0
+_MAX_BACKOFFS = 3
 
 
 class Trigger(NamedTuple):
@@ -33,13 +41,14 @@ class Teardown:
 
 
 def new_trigger() -> Trigger:
-    return Trigger(np.full(MAX_CLUSTERS, -1), records(_TRIGGER_STATE, 1, change_s=-math.inf))
+    state = records(_TRIGGER_STATE, 1, change_s=-math.inf, fired_s=-math.inf)
+    return Trigger(np.full(MAX_CLUSTERS, -1), state)
 
 
 def spinup_reason(trigger: Trigger) -> str:
     """Why `maybe_spinup` last fired."""
     state = trigger.state[0]
-    return f"{state['violations']} of {state['observed']} recent queries missed or will miss"
+    return f"{state['violations']:.0f} of {state['observed']} recent queries missed or will miss"
 
 
 @compiled
@@ -54,19 +63,19 @@ def maybe_spinup(
     if state.in_flight or not rules.autoscale:
         return False
 
-    observed = violations = 0
+    observed, violations = 0, 0.0
     for c in range(len(fleet.clusters)):  # Line 5
         for slot in range(fleet.clusters[c].tracked):
-            running = fleet.running[c, slot]
-            if running.arrival_s >= state.change_s:
-                latency_s = max(running.predicted_s, now_s - running.arrival_s)
+            if fleet.running[c, slot].arrival_s >= state.change_s:
                 observed += 1
-                violations += latency_s > running.slo_s * rules.slo_factor
+                violations += _will_miss(fleet.running[c, slot], rules, now_s)
     for done in completions:  # Line 6
         if done.arrival_s >= state.change_s and done.end_s > now_s - rules.window_s:
             observed += 1
             violations += done.failed or done.end_s - done.arrival_s > done.slo_s * rules.slo_factor
     state.observed, state.violations = observed, violations
+    if rules.policy == RISK:
+        return _fires_early(state, fleet, rules, now_s)
 
     enough = observed >= max(1, rules.min_observations)  # Lines 7 to 11
     state.in_flight = enough and violations / observed > rules.trigger_rate
@@ -74,11 +83,45 @@ def maybe_spinup(
 
 
 @inner
+def _will_miss(running: Record, rules: Record, now_s: float) -> float:
+    elapsed_s, slo_s = now_s - running.arrival_s, running.slo_s * rules.slo_factor
+    if rules.policy == RISK:
+        return miss_chance(running.forecast_location, running.forecast_scale, elapsed_s, slo_s)
+    return 1.0 if max(running.predicted_s, elapsed_s) > slo_s else 0.0
+
+
+@inner
+def _fires_early(state: Record, fleet: Fleet, rules: Record, now_s: float) -> bool:
+    """The `risk` policy's lines 7 to 11. It waits neither for θ queries to suffer, nor for a
+    cluster that is on its way: the selector counts that one in, and may ask for another.
+
+    While firing adds no cluster, each time needs twice the pause and twice the evidence.
+    """
+    clusters = 0
+    for cluster in fleet.clusters:
+        clusters += cluster.size > 0
+    since_s = now_s - state.fired_s
+    if clusters > state.clusters or since_s > 2 * rules.window_s:
+        state.in_vain = 0
+    patience = 2 ** min(state.in_vain, _MAX_BACKOFFS)
+
+    excess = state.violations - max(rules.trigger_rate, rules.target / 2) * state.observed
+    is_sharp = excess >= _EARLY_MISSES * patience and since_s >= rules.window_s / 10 * patience
+    is_lasting = excess > 0 and state.observed >= rules.min_observations
+    if not (is_sharp or (is_lasting and since_s >= rules.window_s)):
+        return False
+    state.fired_s, state.clusters, state.change_s = now_s, clusters, max(state.change_s, now_s)
+    state.in_vain += 1
+    return True
+
+
+@inner
 def hold_off(trigger: Trigger, until_s: float) -> None:
     """No cluster is coming: the selector chose none (algorithm 3, lines 32 and 33), or the spinup
     failed. The trigger may fire again on queries that arrive from `until_s` on."""
-    trigger.state[0]["change_s"] = until_s
-    trigger.state[0]["in_flight"] = False
+    if trigger.state[0]["in_flight"]:
+        trigger.state[0]["change_s"] = until_s
+        trigger.state[0]["in_flight"] = False
 
 
 @inner

@@ -114,6 +114,15 @@ class Warehouse:
             self.end_s[ended[-1][1]] = ended[-1][0]
         return ended
 
+    def cancel(self, query, cluster_id, now_s):
+        """Call `advance(now_s)` first."""
+        cluster = self.clusters[cluster_id]
+        cluster.queue = deque(other for other in cluster.queue if other != query)
+        cluster.active = sorted(entry for entry in cluster.active if entry[1] != query)
+        self.ending = sorted(entry for entry in self.ending if entry[1] != query)
+        self.end_s[query] = now_s
+        self._start_queued(cluster)
+
     def _start_queued(self, cluster):
         figures = self.figures
         while cluster.queue and len(cluster.active) < figures.concurrency_limit:

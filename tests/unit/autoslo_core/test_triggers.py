@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from autoslo_core.compiler import records
 from autoslo_core.fleet import COMPLETION, Cluster, build_fleet
-from autoslo_core.knobs import Limits, Rules, ScalingKnobs
+from autoslo_core.knobs import Limits, Policy, RoutingKnobs, Rules, ScalingKnobs
 from autoslo_core.triggers import (
     clusters_to_tear_down,
     hold_off,
@@ -16,7 +18,8 @@ from tests.support.fleets import running
 KNOBS = ScalingKnobs(
     idle_s=100, min_lifetime_s=500, trigger_rate=0.25, min_observations=4, window_s=60
 )
-RULES = Rules(scaling=KNOBS)
+RULES = Rules(RoutingKnobs(Policy.PAPER), KNOBS)
+RISK = Rules(scaling=replace(KNOBS, min_observations=32))
 WRITER = Cluster(0, 16, ready_at_s=0.0, writer=True)
 
 
@@ -26,8 +29,8 @@ def done(*latencies_s, arrival_s=10.0, failed=False):
     return records(COMPLETION, len(latencies_s), **columns)
 
 
-def fires(trigger, completions, now_s=30.0, clusters=(WRITER,)):
-    return maybe_spinup(trigger, build_fleet(clusters, 60), completions, RULES.packed, now_s)
+def fires(trigger, completions, now_s=30.0, clusters=(WRITER,), rules=RULES):
+    return maybe_spinup(trigger, build_fleet(clusters, 60), completions, rules.packed, now_s)
 
 
 @pytest.fixture
@@ -72,6 +75,27 @@ def test_after_no_spinup_or_a_failed_one_it_can_fire_again_later(trigger):
     hold_off(trigger, 40.0)
     assert not fires(trigger, done(9, 9, 9, 9, arrival_s=39.0), 50.0)
     assert fires(trigger, done(9, 9, 9, 9, arrival_s=40.0), 50.0)
+
+
+def test_risk_fires_on_chances_long_before_enough_queries_have_missed(trigger):
+    even_odds = [(30, 5, 5)] * 8  # Four expected misses, where a rate of 0.25 allows two.
+    few, more = (Cluster(0, 16, 0.0, running=running(*even_odds[:n])) for n in (7, 8))
+    assert not fires(trigger, done(), clusters=[few], rules=RISK)
+    assert not fires(trigger, done(), clusters=[more], rules=RULES)
+    assert fires(trigger, done(9), clusters=[more], rules=RISK)
+
+
+def test_risk_backs_off_while_firing_adds_no_cluster_and_not_once_it_does():
+    def fired_at(clusters_at):
+        misses = {at: done(*[1] * 30, arrival_s=at - 1, failed=True) for at in range(10, 130)}
+        fresh = new_trigger()
+        fires(fresh, done(), 0.0, rules=RISK)
+        return [at for at in misses if fires(fresh, misses[at], float(at), clusters_at(at), RISK)]
+
+    # The pause starts at a tenth of the 60 s window, and doubles up to eight times that.
+    assert fired_at(lambda at: [WRITER]) == [10, 22, 46, 94]
+    starting = [Cluster(i, 8, ready_at_s=1e6) for i in range(1, 30)]
+    assert fired_at(lambda at: [WRITER, *starting[: at // 6]])[:4] == [10, 16, 22, 28]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from autoslo_core.budget import debt_after, steered
+from autoslo_core.knobs import Policy, RoutingKnobs, Rules
+from autoslo_core.simulator import FleetPlan, build_workload, simulate
+from tests.support.networks import sharing_model
+
+
+def debt_of(outcomes, target=0.1):
+    debt = 0.0
+    for missed in outcomes:
+        debt = debt_after(debt, missed, target)
+    return debt
+
+
+def test_misses_just_under_the_target_leave_the_price_alone():
+    assert debt_of([True] * 17 + [False] * 183) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(("missed", "price"), [(True, 16), (False, 1 / 16)])
+def test_the_price_moves_sixteenfold_at_most(missed, price):
+    assert steered(Rules(), debt_of([missed] * 10_000)).violation_price == pytest.approx(price)
+
+
+def test_a_long_quiet_spell_pays_for_only_a_few_misses():
+    assert debt_of([False] * 100_000 + [True] * 25) > 0
+
+
+@pytest.mark.parametrize("knobs", [RoutingKnobs(Policy.PAPER), RoutingKnobs(steer_price=False)])
+def test_only_risk_is_steered_and_only_if_asked(knobs):
+    assert steered(Rules(knobs), debt=50) == Rules(knobs)
+
+
+@pytest.mark.parametrize("price", [0.03, 1.0])
+def test_a_price_that_is_too_low_or_too_high_is_steered_to_the_target(price):
+    arrival_s = np.cumsum(np.random.default_rng(0).exponential(20, 4000))
+    workload, model = build_workload(arrival_s, 0, 12.0), sharing_model([80.0], scale=0.25)
+
+    def violation_rate(steer_price):
+        rules = Rules(RoutingKnobs(Policy.RISK, price, steer_price=steer_price), autoscale=False)
+        return simulate(workload, model, rules, FleetPlan((8, 16, 16, 32)), seed=1).violation_rate
+
+    assert not 0.06 < violation_rate(steer_price=False) < 0.1
+    assert 0.075 < violation_rate(steer_price=True) < 0.1
