@@ -104,6 +104,7 @@ class Ledger:
     problem: str = ""  # Why the provider's latest listing failed.
     rebuilt_s: float | None = None  # When Redis was last found to have lost the fleet.
     day: Day = Day()
+    debt: float = 0.0  # Misses beyond the error budget: see autoslo_core.budget.
     metered_s: Mapping[str, float] = field(default_factory=dict)  # Billed time already in a day.
     tallied_event: str = "0-0"
 
@@ -134,6 +135,11 @@ def read_fleet(store: Store) -> FleetState:
         documents.load(Ledger, ledger),
         int(version),
     )
+
+
+def read_ledger(store: Store) -> Ledger:
+    text = store.redis.hget(store.key("fleet"), "ledger")
+    return Ledger() if text is None else documents.load(Ledger, text)
 
 
 def commit_fleet(

@@ -1,7 +1,8 @@
-"""The rules in force: the config's, under an operator's SLO rules and the plan."""
+"""The rules in force: the config's, under applied SLO rules, the plan and the error budget."""
 
 import logging
 
+from autoslo_core.budget import steered
 from autoslo_core.errors import InputError
 from autoslo_core.knobs import Rules
 from autoslo_runtime.settings import Settings
@@ -9,6 +10,7 @@ from autoslo_runtime.settings.rules import configured_rules
 from autoslo_runtime.settings.slo import SloSettings
 from autoslo_store import documents
 from autoslo_store.connection import Store, StoreUnavailableError
+from autoslo_store.fleet import read_ledger
 from autoslo_store.plans import NO_PLAN, PublishedPlan, read_plan, version_in_force
 
 log = logging.getLogger(__name__)
@@ -25,7 +27,7 @@ def apply_slo(store: Store, slo: SloSettings | None) -> None:
 
 
 class InForce:
-    """`refresh` reads two version numbers, and more only when one of them has changed."""
+    """`refresh` is cheap: it reads SLO rules and plans only when their version has changed."""
 
     def __init__(self, store: Store, settings: Settings) -> None:
         self.slo = settings.slo
@@ -33,6 +35,7 @@ class InForce:
         self.plan: PublishedPlan | None = None
         self.plan_problem = ""  # Why the plan that should be in force is not.
         self._plan_version = NO_PLAN
+        self._debt = 0.0
         self._store = store
         self._settings = settings
         self._slo_applied_s: bytes | None = None
@@ -46,10 +49,13 @@ class InForce:
             self._combine()
         if self._refresh_plan():
             self._combine()
+        if self.rules.is_steered and (debt := read_ledger(self._store).debt) != self._debt:
+            self._debt = debt
+            self._combine()
 
     def _combine(self) -> None:
         rules = configured_rules(self._settings.model_copy(update={"slo": self.slo}))
-        self.rules = self.plan.plan.apply(rules) if self.plan else rules
+        self.rules = steered(self.plan.plan.apply(rules) if self.plan else rules, self._debt)
 
     def _refresh_plan(self) -> bool:
         if (version := version_in_force(self._store)) == self._plan_version:

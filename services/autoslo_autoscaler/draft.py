@@ -90,7 +90,6 @@ class Draft:
 
     def put(self, cluster: ClusterRecord) -> ClusterRecord:
         others = [other for other in self.state.clusters if other.name != cluster.name]
-        # Routing prefers the first of equals. The writer can never go, so it should fill first.
         ordered = sorted([*others, cluster], key=lambda c: (not c.writer, not c.adopted, c.serial))
         self.state = replace(self.state, clusters=tuple(ordered))
         return cluster

@@ -159,10 +159,13 @@ def build(draft: Draft, listed: Sequence[ListedCluster], was_lost: bool) -> None
         reason = "Redis held no fleet, so it is rebuilt from the warehouse's own list"
         draft.record(Action.REBUILD, reason)
         draft.note(rebuilt_s=draft.now_s)
+    # The writer is entered first: routing fills the oldest of equals, and it can never go.
+    apply_listing(
+        draft, sorted(listed, key=lambda c: not c.writer), frozenset(c.name for c in made)
+    )
     for cluster in made:
         draft.enter(cluster.name, cluster.size, State.STARTING)
         draft.record(Action.ADOPT, "taken back", cluster.name, cluster.size)
-    apply_listing(draft, listed, frozenset())
     # A fixed fleet needs no orders: it is topped up at every step.
     if draft.rules.autoscale and not (made or was_lost):
         until_s = draft.now_s + draft.settings.scaling.spinup_timeout_s

@@ -1,11 +1,12 @@
-"""Today's spend and attainment."""
+"""Today's spend and attainment, and the error budget."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from autoslo_autoscaler.draft import Draft
-from autoslo_store.events import Event, position
+from autoslo_core.budget import debt_after
+from autoslo_store.events import Event, Outcome, position
 from autoslo_store.fleet import Day
 from autoslo_store.placements import FleetCopy
 
@@ -31,7 +32,13 @@ def meter(draft: Draft, copy: FleetCopy, events: Sequence[Event]) -> None:
     fresh = [event for event in events if position(event.cursor) > mark]
     judged = [e.completion for e in fresh if e.completion and e.completion.is_judged]
     missed = sum(not done.slo_met for done in judged)
+    debt = ledger.debt
+    for done in judged:
+        # No price could have saved a query that ended early in an error.
+        if done.outcome is Outcome.SUCCESS or done.latency_s > done.slo_s:
+            debt = debt_after(debt, not done.slo_met, draft.rules.target)
     draft.note(
+        debt=debt,
         day=Day(date, spend, day.queries + len(judged), day.missed + missed),
         metered_s=metered_s,
         tallied_event=fresh[-1].cursor if fresh else ledger.tallied_event,

@@ -7,6 +7,7 @@ from autoslo_autoscaler.draft import caps_of, mode_of
 from autoslo_autoscaler.leader import LEASE
 from autoslo_autoscaler.meter import date_at
 from autoslo_autoscaler.schedule import describe
+from autoslo_core.knobs import Policy
 from autoslo_runtime.settings import Settings
 from autoslo_store import models, placements
 from autoslo_store.connection import Store
@@ -31,7 +32,7 @@ def read_status(
     state, copy, now_s = read_fleet(store), FleetCopy(), store.now_s()
     if state.version:
         placements.refresh(store, copy)
-    day = state.ledger.day
+    day, rules = state.ledger.day, in_force.rules
     if day.date != date_at(now_s, settings.scaling.time_zone):
         day = Day()
     return pb.GetStatusResponse(
@@ -55,7 +56,8 @@ def read_status(
         ],
         caps=pb.Caps(**asdict(caps_of(state, settings))),
         today=pb.DayTotals(queries=day.queries, missed=day.missed, spend=day.spend),
-        target=in_force.rules.target,
+        target=rules.target,
+        violation_price=rules.violation_price if rules.routing.policy is Policy.RISK else None,
         plan=describe(in_force.plan) if in_force.plan else "",
         model=models.current_version(store) or "starter",
         decisions=[

@@ -35,6 +35,7 @@ def document(status: pb.GetStatusResponse) -> dict[str, Any]:
         "caps": fields_of(status.caps),
         "today": fields_of(status.today),
         "target": status.target,
+        "violation_price": status.violation_price if status.HasField("violation_price") else None,
         "plan": status.plan or None,
         "model": status.model,
         "decisions": [fields_of(decision) for decision in status.decisions],
@@ -101,6 +102,8 @@ def _summary(status: pb.GetStatusResponse) -> Table:
     table = Table.grid(Column(style="bold", no_wrap=True), padding=(0, 2))
     table.add_row("Today", attainment)
     table.add_row("Spend", f"${today.spend:,.2f}")
+    if status.HasField("violation_price"):
+        table.add_row("Routing", f"pays up to ${status.violation_price:.3g} to avoid a miss")
     table.add_row("Scaling", f"{mode}; capped at {describe_caps(status.caps)}")
     table.add_row("Plan", status.plan or "none")
     table.add_row("Model", status.model)

@@ -19,6 +19,11 @@ class RoutingSettings(Section):
         description="Dollars that `risk` will pay to avoid one missed SLO. By default, five "
         "minimum billing windows on the largest size. A plan in force overrides it.",
     )
+    steer_price: bool = Field(
+        default=True,
+        description="Raise that price while misses run over `slo.target`, and lower it while they "
+        "run under, by up to 16 times either way.",
+    )
     slo_factor: float = Field(
         default=1.0, gt=0, le=1, description="Decisions aim at each SLO times this."
     )

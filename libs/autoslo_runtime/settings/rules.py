@@ -7,7 +7,9 @@ from autoslo_runtime.settings.root import Settings
 def configured_rules(settings: Settings) -> Rules:
     routing, scaling = settings.routing, settings.scaling
     return Rules(
-        RoutingKnobs(routing.policy, routing.violation_price, routing.slo_factor),
+        RoutingKnobs(
+            routing.policy, routing.violation_price, routing.slo_factor, routing.steer_price
+        ),
         ScalingKnobs(
             idle_s=scaling.idle_s,
             min_lifetime_s=scaling.min_lifetime_s,

@@ -14,7 +14,8 @@ from autoslo_model.template import LiveTemplate, Run
 from autoslo_runtime.settings.rules import configured_rules
 from autoslo_store.connection import connect, connect_async
 from autoslo_store.events import Outcome
-from autoslo_store.fleet import commit_fleet, read_fleet
+from autoslo_store.fleet import FleetState, Ledger, commit_fleet, read_fleet
+from autoslo_store.in_force import InForce
 from autoslo_store.journal import read_decisions
 from autoslo_store.loans import loan
 from autoslo_store.placements import Check, FleetCopy, Placements
@@ -27,12 +28,12 @@ from tests.support.plans import make_plan
 
 
 class Site:
-    def __init__(self, redis_url, warehouse, executor, **scaling):
+    def __init__(self, redis_url, warehouse, executor, policy="risk", **scaling):
         self.settings = make_settings(
             redis_url,
             warehouse=warehouse,
             scaling={"sizes": [8], **scaling},
-            routing={"lease": "600ms"},
+            routing={"lease": "600ms", "policy": policy},
             autoscaler={"tick": "10ms", "lease": "10m", "probe_interval": "50ms", "dead_after": 0},
         )
         self.store, self.executor = connect(self.settings.redis), executor
@@ -200,10 +201,11 @@ async def suffer(site, count=20):
 BUSY = {"sizes": [8, 32], "min_observations": 20, "spinup_delay": 0, "window": "10m"}
 
 
+@pytest.mark.parametrize("policy", ["paper", "risk"])
 async def test_misses_bring_the_size_that_meets_the_target_and_idleness_removes_it(
-    static, monkeypatch
+    static, monkeypatch, policy
 ):
-    site = static(**BUSY, idle="100ms", min_lifetime=0)
+    site = static(**BUSY, policy=policy, idle="100ms", min_lifetime=0)
     adviser.warm_up(configured_rules(site.settings))
     leader = site.leader()
     site.turn(leader, lambda: site.states() == ["ready"])
@@ -231,7 +233,7 @@ async def test_misses_bring_the_size_that_meets_the_target_and_idleness_removes_
 
 
 async def test_the_trigger_fires_again_once_a_cap_is_lifted(static):
-    site = static(**BUSY, max_clusters=1)
+    site = static(**BUSY, policy="paper", max_clusters=1)
     leader = site.leader()
     site.turn(leader, lambda: site.states() == ["ready"])
     await suffer(site)
@@ -241,6 +243,17 @@ async def test_the_trigger_fires_again_once_a_cap_is_lifted(static):
     await suffer(site)
     site.turn(leader, lambda: site.states() == ["ready", "ready"])
     assert read_fleet(site.store).ledger.day.missed == 40
+
+
+@pytest.mark.parametrize(("steer", "price"), [(True, 8.0), (False, 2.0)])
+def test_the_error_budget_steers_the_plans_price(static, steer, price):
+    store = static().store
+    publish_plan(store, make_plan(price=2.0))
+    commit_fleet(store, FleetState(ledger=Ledger(debt=10)))  # Two doublings.
+    in_force = InForce(store, make_settings(routing={"steer_price": steer}))
+    for _ in range(2):
+        in_force.refresh()
+        assert in_force.rules.violation_price == pytest.approx(price)
 
 
 def test_without_redis_the_warehouse_is_left_alone(own_valkey, static, monkeypatch):

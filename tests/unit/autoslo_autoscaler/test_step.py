@@ -182,8 +182,8 @@ def test_a_lost_fleet_is_rebuilt_with_its_pause_and_pins():
     listing = Listing([WRITER, ListedCluster("c2", 16)])
     assert fleet.step(listing=listing, last_seen=before) == [
         "rebuild 0",
-        "adopt c2",
         "adopt writer",
+        "adopt c2",
     ]
     assert fleet.bring_up().states == {"writer": "ready", "c2": "ready"}
     assert fleet.state.cluster("c2").pinned and fleet.state.controls.mode is Mode.PAUSED
@@ -282,6 +282,13 @@ def test_each_query_is_tallied_once_however_often_its_event_is_read():
     fleet.step(events=events[:4])
     fleet.step(events=events)
     assert (fleet.state.ledger.day.queries, fleet.state.ledger.day.missed) == (4, 3)
+
+
+def test_lateness_runs_up_the_debt_and_an_early_error_does_not():
+    fleet = Autoscaler()
+    fleet.step(events=events_of(*ENDINGS))
+    # Two late and one on time, each with an allowance of 85% of the target.
+    assert fleet.state.ledger.debt == pytest.approx(2 - 3 * 0.085)
 
 
 def test_the_windows_hold_the_recent_past_without_withdrawn_queries():

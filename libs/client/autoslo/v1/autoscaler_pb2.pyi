@@ -77,6 +77,7 @@ class GetStatusResponse(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     DECISIONS_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    VIOLATION_PRICE_FIELD_NUMBER: _builtins.int
     time_s: _builtins.float
     mode: Global___ScalingMode.ValueType
     fixed_fleet: _builtins.bool
@@ -87,6 +88,8 @@ class GetStatusResponse(_message.Message):
     """Empty when no plan is in force."""
     model: _builtins.str
     """`starter`, or the version of a trained model."""
+    violation_price: _builtins.float
+    """What the `risk` policy now pays to avoid one miss, in dollars. Absent under other policies."""
     @_builtins.property
     def clusters(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterStatus]: ...
     @_builtins.property
@@ -115,12 +118,15 @@ class GetStatusResponse(_message.Message):
         model: _builtins.str = ...,
         decisions: _abc.Iterable[Global___ScalingDecision] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        violation_price: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["caps", b"caps", "today", b"today"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price", "caps", b"caps", "today", b"today", "violation_price", b"violation_price"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caps", b"caps", "clusters", b"clusters", "decisions", b"decisions", "fixed_fleet", b"fixed_fleet", "mode", b"mode", "model", b"model", "plan", b"plan", "target", b"target", "time_s", b"time_s", "today", b"today", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price", "caps", b"caps", "clusters", b"clusters", "decisions", b"decisions", "fixed_fleet", b"fixed_fleet", "mode", b"mode", "model", b"model", "plan", b"plan", "target", b"target", "time_s", b"time_s", "today", b"today", "violation_price", b"violation_price", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__violation_price: _TypeAlias = _typing.Literal["violation_price"]  # noqa: Y015
+    _WhichOneofArgType__violation_price: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__violation_price) -> _WhichOneofReturnType__violation_price | None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
 
