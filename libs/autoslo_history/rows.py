@@ -124,7 +124,8 @@ class RowReader:
         status = self._status(row) if self._reads_outcomes else Status.SUCCESS
         if self._is_cache_hit(row):
             raise _Unusable("result cache hit")
-        cluster, size = self._cluster(row), self._size(row)
+        size = self._size(row)
+        cluster = self._cluster(row, size)
         latency_s = self._latency_s(row) if self._reads_outcomes else math.nan
         if not (query_id := row["query_id"].strip()):
             raise _bad(row, "query_id", "expected the query's id")
@@ -154,9 +155,12 @@ class RowReader:
             raise _bad(row, self._export.cache_hit, "expected true or false")
         return word in _TRUE
 
-    def _cluster(self, row: dict[str, str]) -> str:
+    def _cluster(self, row: dict[str, str], size: int) -> str:
         export = self._export
-        name = row[export.cluster].strip() or export.default_cluster
+        name = row[export.cluster].strip()
+        if not name and export.default_cluster:
+            # Exports of two sizes cannot be of one workgroup at one time.
+            return f"{export.default_cluster}-{size}"
         if export is exports.SNOWFLAKE:
             if not _present(name):
                 raise _Unusable("no warehouse")

@@ -7,7 +7,6 @@ import os
 import struct
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from pathlib import Path
 from typing import IO, cast
 
@@ -20,6 +19,7 @@ _Row = dict[str, str | int | float | None]
 _Writer = Callable[[IO[bytes], list[str], Iterator[_Row]], None]
 
 _BATCH_ROWS = 8192
+_BATCH_LENGTH = 16 << 20
 _STATUS_NAMES = [status.name.lower() for status in Status]
 # Size, latency, status and SLO, then the length of the features, which precede the SQL.
 _SPOOLED = struct.Struct("<idbdI")
@@ -108,7 +108,15 @@ def _compressing(raw: IO[bytes], path: Path) -> IO[bytes]:
 
 
 def _batches(rows: Iterator[_Row]) -> Iterator[list[_Row]]:
-    while batch := list(islice(rows, _BATCH_ROWS)):
+    batch: list[_Row] = []
+    length = 0
+    for row in rows:
+        batch.append(row)
+        length += len(str(row["query_text"]))
+        if len(batch) == _BATCH_ROWS or length > _BATCH_LENGTH:
+            yield batch
+            batch, length = [], 0
+    if batch:
         yield batch
 
 

@@ -11,6 +11,7 @@ _ENDS_FROM = words("""
     select where group having window qualify order limit offset fetch for union intersect except
     minus set values returning ;
 """)
+_TABLE = "<table>"
 _BEFORE_TABLE = frozenset(("only", "lateral"))
 
 _COUNTED_KEYWORDS = {
@@ -92,7 +93,7 @@ def outline_of(tokens: list[str]) -> Outline:
             scope.expects_table = False
         elif scope.expects_table and (before == "." or _can_name_table(token)):
             outline.tables.append(plain_name(token))
-            scope.expects_table = False
+            scope.expects_table, token = False, _TABLE
         elif before == "." or (before == "as" and token not in ("select", "with")):
             # A label may be spelled like a keyword. It must mean nothing to the next token.
             token = ""
@@ -107,7 +108,7 @@ def _can_name_table(token: str) -> bool:
 
 
 def _is_call(scope: _Scope, token: str, before: str) -> bool:
-    if before in ("as", "::") or (before == ")" and scope.in_from):
+    if before in ("as", "::") or (before in (")", _TABLE) and scope.in_from):
         return False  # A type with its length, or an alias with its columns.
     if scope.expects_table and not scope.in_from:
         return False  # INSERT INTO t (a, b)

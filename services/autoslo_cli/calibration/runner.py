@@ -72,7 +72,7 @@ class Runner:
         """However it ends, the clusters that it made are removed."""
         chores = [asyncio.create_task(c) for c in (self._watch(report), self._own.renew_loans())]
         for chore in chores:
-            chore.add_done_callback(lambda task: task.cancelled() or self._fail(task.exception()))
+            chore.add_done_callback(self._note_end)
         try:
             await asyncio.gather(*map(self._calibrate, self._job.sizes))
         finally:
@@ -81,6 +81,11 @@ class Runner:
             for chore in chores:
                 chore.cancel()
             self._journal.note_spent(self._meter.spent(time.monotonic()))
+
+    def _note_end(self, chore: asyncio.Task[None]) -> None:
+        """Without its chores, nothing would keep the cap or the loans."""
+        if not chore.cancelled():
+            self._fail(chore.exception())
 
     def _fail(self, error: BaseException | None) -> None:
         while isinstance(error, BaseExceptionGroup):

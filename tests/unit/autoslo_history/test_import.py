@@ -69,7 +69,7 @@ def test_import_writes_the_history_format_and_counts_what_it_skips(run, tmp_path
     assert json.loads(result.stdout) == summary
     assert (tmp_path / "out.csv").read_text() == (
         "query_id,start_time,cluster,size,latency_s,status,query_text\n"
-        "1,2024-02-01T11:00:00.000Z,redshift,32,1.5,success,select 'é'\n"
+        "1,2024-02-01T11:00:00.000Z,redshift-32,32,1.5,success,select 'é'\n"
     )
     assert "Skipped: 1 result cache hit" in run("--out", "out.csv").stdout
 

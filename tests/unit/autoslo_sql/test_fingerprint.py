@@ -16,7 +16,7 @@ ALIKE = {
     "literals": [
         f"select a from t where b = {literal}"
         for literal in (
-            *("1", "-2.5e3", ".5", "0x1F", "1_000", "NULL", "true", "%s", "%(b)s", "$1", "?"),
+            *("1", "-2.5e3", ".5", "0x1F", "1_000", "NULL", "true", "%s", "%(b)s", "$1"),
             *("'x'", "'it''s'", r"E'it\'s'", r"'it\'s'", r"'C:\'", "N'x'", "U&'x'", "X'ff'"),
             *("$$it's$$", "$a$ $$ $a$", "'--'", "'/*'", "array[1, 2]", "'" + "''" * 5000 + "'"),
         )

@@ -45,6 +45,7 @@ KINDS = {
         "select a from t minus select a from u",
         'select ünï, "表" from données',
         "select pg_sleep(0.1)",
+        "select j ? 'a', j ?| array['b'], j #>> '{c}' from t renamed(j) where (j @> '{}')",
     ],
     Kind.WRITE: [
         "insert into t values (1)",
