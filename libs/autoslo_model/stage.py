@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 class Stage:
     sizes: tuple[int, ...] = ()  # The sizes that training saw, in rising order.
     speedup: float = 0.85  # Beyond those sizes, latency goes as size ** -speedup.
-    crowding: float = 1.0  # Among n neighbours, latency goes as (1 + n) ** crowding.
+    crowding: float = 1.0  # Among n neighbours, latency goes as 1 + crowding × n.
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     cache: Mapping[str, Curve] = field(default_factory=dict)  # By fingerprint.
     trees: Callable[[Floats], Floats] | None = None
@@ -97,7 +97,7 @@ class Stage:
         )
 
     def _log_alone_s(self, run: Run) -> float:
-        slowdown = self.crowding * math.log1p(run.neighbours)
+        slowdown = math.log1p(self.crowding * run.neighbours)
         return math.log(max(run.latency_s, MIN_LATENCY_S)) - slowdown
 
     def _log_s(self, curve: Curve, size: int) -> float:

@@ -1,7 +1,7 @@
 """Fits Stage to a log. This needs no torch.
 
 A busy log has almost no isolated runs, so every run counts. Each is first corrected for its
-neighbours by one power law. The trees get the load as a feature, to learn what that law misses, and
+neighbours by one simple law. The trees get the load as a feature, to learn what that law misses, and
 are then asked about a load of zero.
 """
 
@@ -23,7 +23,7 @@ from autoslo_model.stage import MAX_ISOLATED_S, Curve, Stage, idle_rows
 from autoslo_model.template import MIN_LATENCY_S
 from autoslo_model.vocabulary import Vocabulary
 
-_MAX_RUNS = 200_000
+MAX_RUNS = 200_000
 _MAX_CACHED_TEMPLATES = 20_000
 _MAX_WEIGHED_TABLES = 5_000
 
@@ -32,9 +32,20 @@ _MAX_WEIGHED_TABLES = 5_000
 _TEMPLATE_PRIOR, _SIZE_PRIOR = 1.0, 4.0
 
 _FOLDS = 4
-TREES = dict(objective="huber", alpha=0.3, learning_rate=0.15, num_leaves=24, min_data_in_leaf=10)
-ROUNDS = 200
-WPOW = 1.0
+_ROUNDS = 200
+_OUTLIER = 0.3  # In log space. Beyond it a run's pull on an estimate stops growing.
+_TREE_OPTIONS = {
+    "objective": "huber",
+    "alpha": _OUTLIER,
+    "learning_rate": 0.15,
+    "num_leaves": 24,
+    "min_data_in_leaf": 10,
+    "min_data_in_bin": 1,
+    "deterministic": True,
+    "force_col_wise": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
 
 
 @dataclass(frozen=True)
@@ -58,15 +69,17 @@ class _Fit:
 class StageFitter:
     """Learns from the `known` rows of a history. The other rows count only as load."""
 
-    def __init__(self, history: History, known: Integers) -> None:
+    def __init__(
+        self, history: History, known: Integers, vocabulary: Vocabulary | None = None
+    ) -> None:
         # A timeout says that the query takes at least so long, which beats knowing nothing. A
         # failure or a cancellation may come at any moment.
         known = known[np.isin(history.status[known], (Status.SUCCESS, Status.TIMEOUT))]
         if not len(known):
             raise InputError("No query in this log succeeded, so there is no latency to learn.")
-        self._known = known = known[-_MAX_RUNS:]
+        self._known = known = known[-MAX_RUNS:]
         self._history, neighbours = history, mean_neighbours(history)
-        crowding = fit_crowding(history.take(known), neighbours[known])
+        self.crowding = crowding = fit_crowding(history.take(known), neighbours[known])
         found, counts = np.unique(history.size[known], return_counts=True)
         sizes = np.sort(found[np.argsort(-counts, kind="stable")[:MAX_SIZES]])
         load = np.log1p([neighbours, running_at_arrival(history)])
@@ -74,13 +87,12 @@ class StageFitter:
             history.template.astype(np.int64),
             np.searchsorted(np.sqrt(sizes[:-1] * sizes[1:].astype(float)), history.size),
             np.column_stack([np.log(history.size), *load]).astype(np.float32),
-            np.log(latencies_s(history)) - crowding * load[0],
-            1 / (1 + neighbours) ** WPOW,
+            np.log(latencies_s(history)) - np.log1p(crowding * neighbours),
+            1 / np.sqrt(1 + neighbours),
         )
-        self._stage = Stage(
-            tuple(sizes.tolist()), self._fit_speedup(), crowding, self._vocabulary()
-        )
-        self.encoded = _encode(self._stage.vocabulary, history)
+        self.vocabulary = vocabulary or self._fit_vocabulary()
+        self.encoded = _encode(self.vocabulary, history)
+        self._stage = Stage(tuple(sizes.tolist()), self._fit_speedup(), crowding, self.vocabulary)
 
     def fit(self) -> tuple[Stage, bytes]:
         """Stage, and its trees in ONNX."""
@@ -116,8 +128,8 @@ class StageFitter:
         runs, sizes, count = self._runs, self._stage.sizes, len(self.encoded)
         inputs = np.hstack([self.encoded[runs.template[rows]], runs.setting[rows]])
         # A template has no plan when it is first seen.
-        inputs[::8, self._stage.vocabulary.sql_width : self.encoded.shape[1]] = math.nan
-        booster = _boost(inputs, runs.log_s[rows], runs.weight[rows], ROUNDS)
+        inputs[::8, self.vocabulary.sql_width : self.encoded.shape[1]] = math.nan
+        booster = _boost(inputs, runs.log_s[rows], runs.weight[rows], _ROUNDS)
         residual = runs.log_s[rows] - booster.predict(inputs, num_threads=1)
 
         template, weight = runs.template[rows], runs.weight[rows]
@@ -131,17 +143,19 @@ class StageFitter:
     def _fit_speedup(self) -> float:
         runs, rows = self._runs, self._known
         log_size, log_s = runs.setting[rows, 0].astype(float), runs.log_s[rows]
-        slope = _slope_within(runs.template[rows], log_size, log_s, -Stage().speedup)
+        spread = _less_group_means(runs.template[rows], log_size, np.ones(len(rows)))
+        # Least squares within each template, drawn towards the default if sizes hardly vary.
+        slope = float((spread @ log_s - Stage().speedup) / (spread @ spread + 1))
         # On a size that nobody has measured, more machines are presumed to help somewhat.
         return min(max(-slope, 0.3), 1.0)
 
-    def _vocabulary(self) -> Vocabulary:
+    def _fit_vocabulary(self) -> Vocabulary:
         runs, rows, templates = self._runs, self._known, self._history.templates
         seen = np.unique(runs.template[rows])
         vocabulary = Vocabulary.of([templates[t].features for t in seen])
         shapes = _encode(Vocabulary(vocabulary.counts), self._history)
         inputs = np.hstack([shapes[runs.template[rows]], runs.setting[rows]])
-        booster = _boost(inputs, runs.log_s[rows], runs.weight[rows], ROUNDS // 3)
+        booster = _boost(inputs, runs.log_s[rows], runs.weight[rows], _ROUNDS // 3)
         residual = runs.log_s[rows] - booster.predict(inputs, num_threads=1)
         evidence = np.bincount(runs.template[rows], runs.weight[rows])
         excess = np.bincount(runs.template[rows], runs.weight[rows] * residual)
@@ -165,16 +179,24 @@ def fit_starter(history: History) -> Model:
 
 
 def fit_crowding(history: History, neighbours: Doubles) -> float:
-    """The exponent in: latency goes as (1 + neighbours) ** crowding, for a template on a size."""
+    """How much of a query's isolated latency each neighbour adds: 1 if they share equally.
+
+    It is the value that leaves the runs of each template on each size closest together.
+    """
     _, cell = np.unique(history.template.astype(np.int64) << 32 | history.size, return_inverse=True)
-    log_s = np.log(latencies_s(history))
-    return min(max(_slope_within(cell, np.log1p(neighbours), log_s, Stage().crowding), 0.0), 1.0)
+    log_s, weight = np.log(latencies_s(history)), 1 / np.sqrt(1 + neighbours)
+
+    def misfit(crowding: float) -> float:
+        errors = _less_group_means(cell, log_s - np.log1p(crowding * neighbours), weight)
+        # The last term decides for a log whose load hardly varies.
+        return float(weight @ errors**2 + 0.3 * (1 - crowding) ** 2)
+
+    return min((share / 50 for share in range(51)), key=misfit)
 
 
-def _slope_within(group: Integers, x: Doubles, y: Doubles, prior: float) -> float:
-    """The least-squares slope when each group has its own intercept. If x hardly varies, `prior`."""
-    spread = x - (np.bincount(group, x) / np.bincount(group).clip(1))[group]
-    return float((spread @ y + prior) / (spread @ spread + 1))
+def _less_group_means(group: Integers, values: Doubles, weight: Doubles) -> Doubles:
+    means = np.bincount(group, weight * values) / np.bincount(group, weight).clip(1e-12)
+    return values - means[group]
 
 
 def _shrunk_means(
@@ -186,7 +208,7 @@ def _shrunk_means(
         means = np.bincount(group, robust * values, count) / (
             np.bincount(group, robust, count) + prior
         )
-        robust = weight / np.maximum(np.abs(values - means[group]) / 0.3, 1)
+        robust = weight / np.maximum(np.abs(values - means[group]) / _OUTLIER, 1)
     return means
 
 
@@ -197,16 +219,8 @@ def _encode(vocabulary: Vocabulary, history: History) -> Floats:
 def _boost(inputs: Floats, log_s: Doubles, weight: Doubles, rounds: int) -> Any:
     import lightgbm  # Slow to import, and most processes that load this module never fit.
 
-    options = TREES | {
-        "verbose": -1,
-        "num_threads": 1,
-        "deterministic": True,
-        "force_col_wise": True,
-    }
-    data = lightgbm.Dataset(
-        inputs, log_s, weight=weight / weight.mean(), params={"min_data_in_bin": 1}
-    )
-    return lightgbm.train(options, data, rounds)
+    data = lightgbm.Dataset(inputs, log_s, weight=weight / weight.mean())
+    return lightgbm.train(_TREE_OPTIONS, data, rounds)
 
 
 def _to_onnx(booster: Any) -> bytes:

@@ -42,7 +42,10 @@ def read_earlier(
 ) -> tuple[Tensor, ...]:
     """Each query's share of the embedding, its context, and its LSTM state at arrival."""
     pairs = examples.pairs
-    target = torch.from_numpy(query[rows]) @ network.embedding_shares()[0] + network.embedding.bias
+    target = (
+        torch.from_numpy(examples.query[rows]) @ network.embedding_shares()[0]
+        + network.embedding.bias
+    )
     first, lengths = pairs.first[rows], pairs.count[rows]
     groups, parts = list(buckets(lengths)), []
     for group in groups:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +19,8 @@ from autoslo_model.training.network import IconqPlus
 
 Forward: TypeAlias = Callable[[IconqPlus, Examples, Integers, Floats], tuple[Tensor, Integers]]
 
+_WIDENINGS = (0.0, 0.15, 0.3, 0.5)
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -29,6 +31,7 @@ class Recipe:
     averaged_steps: int = 200
     # A rebuilt state knows no template, and a template's first runs have no plan.
     template_dropout: float = 0.1
+    neighbour_dropout: float = 0.1
     max_epochs: int = 40
     patience: int = 5
 
@@ -67,9 +70,12 @@ class Descent:
 
     def epoch(self, examples: Examples, rows: Integers) -> None:
         query, recipe = examples.query.copy(), self._recipe
+        other = examples.query.copy()
         query[self._random.random(len(query)) < recipe.template_dropout, len(QUERY_FEATURES) :] = 0
+        other[self._random.random(len(query)) < recipe.neighbour_dropout, len(QUERY_FEATURES) :] = 0
+        examples = replace(examples, query=query)
         for batch in _split(self._random.permutation(rows), recipe.batch_size):
-            heads, prefix = self._forward(self._network, examples, batch, query)
+            heads, prefix = self._forward(self._network, examples, batch, other)
             self._optimizer.zero_grad()
             loss = self._loss(heads, prefix, examples, self._random) / len(batch)
             torch.autograd.backward(loss)
@@ -83,26 +89,33 @@ class Descent:
                     mean.lerp_(latest, share)
 
     def mean_loss(self, examples: Examples, rows: Integers) -> float:
-        total, random = 0.0, np.random.default_rng(0)
-        with torch.no_grad():
-            for batch in _split(rows, 1024):
-                heads, prefix = self._forward(self.average, examples, batch, examples.query)
-                total += float(self._loss(heads, prefix, examples, random))
-        return total / len(rows)
+        """The loss once the spread is widened to suit.
 
-    def until_no_better(
+        A network grows too sure of itself well before its medians stop improving, and
+        calibration puts the first right.
+        """
+        totals = np.zeros(len(_WIDENINGS))
+        with torch.no_grad():
+            for batch in _split(rows, 512):
+                heads, prefix = self._forward(self.average, examples, batch, examples.query)
+                for i, widening in enumerate(_WIDENINGS):
+                    wider = heads + torch.tensor([0, widening, 0, widening])
+                    totals[i] += float(
+                        self._loss(wider, prefix, examples, np.random.default_rng(0))
+                    )
+        return float(totals.min()) / len(rows)
+
+    def fit(
         self,
-        examples: Examples,
-        rows: Integers,
-        held_out: Integers,
+        draw_epoch: Callable[[], tuple[Examples, Integers]],
+        held_out: tuple[Examples, Integers],
         progress: Callable[[float], None],
     ) -> tuple[IconqPlus, int]:
-        """The network from the epoch that did best on `held_out`, and that epoch's number."""
-        best, best_epoch = copy.deepcopy(self.average), 0
-        best_loss = self.mean_loss(examples, held_out)
+        """Stops early. Gives the network that did best on `held_out`, and its epoch's number."""
+        best, best_epoch, best_loss = copy.deepcopy(self.average), 0, self.mean_loss(*held_out)
         for epoch in range(1, self._recipe.max_epochs + 1):
-            self.epoch(examples, rows)
-            if (loss := self.mean_loss(examples, held_out)) < best_loss:
+            self.epoch(*draw_epoch())
+            if (loss := self.mean_loss(*held_out)) < best_loss:
                 best, best_epoch, best_loss = copy.deepcopy(self.average), epoch, loss
             progress(epoch / self._recipe.max_epochs)
             if epoch - best_epoch >= self._recipe.patience:

@@ -31,13 +31,13 @@ _SCALE_FREE_QUERY_FEATURES = ("doubt", "crowding")
 _PAIR_FEATURES_IN_SECONDS = ("gap", "contention")
 
 
-def build_starter(epochs: int = 24, warehouses: int = 120, seed: int = 0) -> bytes:
+def build_starter(epochs: int = 36, warehouses: int = 120, seed: int = 0) -> bytes:
     """Each epoch is on new warehouses, so there is nothing to overfit."""
     blind = [PAIR_FEATURES.index(name) for name in _PAIR_FEATURES_IN_SECONDS]
     seen = np.isin(QUERY_FEATURES, _SCALE_FREE_QUERY_FEATURES).astype(np.float32)
     scaling = Scaling(low=0 * seen, high=seen, mean=seen / 2, factor=4 * seen)
     with repeatable(seed) as random:
-        recipe = Recipe(batch_size=192, weight_decay=0.01, averaged_steps=400)
+        recipe = Recipe(batch_size=128, weight_decay=0.01, averaged_steps=300)
         descent = Descent(IconqPlus(len(QUERY_FEATURES)), two_heads_loss, recipe, random)
         for epoch in range(epochs):
             history, isolated_s, evidence, crowding = _draw_logs(random, warehouses)
@@ -45,9 +45,9 @@ def build_starter(epochs: int = 24, warehouses: int = 120, seed: int = 0) -> byt
             examples = build_examples(history, isolated_s, scaling.apply(rows))
             examples.pairs.before[:, blind] = examples.pairs.after[:, blind] = 0
             # Queries in a crowd cost the most to train on, and resemble each other the most.
-            chance = 0.6 / np.sqrt(1 + examples.pairs.count / 4)
+            chance = 0.6 / (1 + examples.pairs.count / 8)
             chosen = np.flatnonzero(random.random(len(history)) < chance)
-            loss = descent.mean_loss(examples, chosen[::8])
+            loss = descent.mean_loss(examples, chosen[::16])
             print(f"epoch {epoch + 1} of {epochs}: loss {loss:.3f}", file=sys.stderr)
             descent.epoch(examples, chosen)
     with torch.no_grad():

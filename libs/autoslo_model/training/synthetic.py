@@ -42,13 +42,14 @@ def draw_arrivals_s(random: np.random.Generator, count: int, gap_s: float, peak:
     """Phases of Poisson arrivals, with bursts. A mean gap of `gap_s` would just keep it busy."""
     gaps_s: list[float] = []
     burstiness = random.choice([0, 0, 0.01, 0.04])
+    largest_burst = random.choice([8, 16, 64])
     while len(gaps_s) < count:
         load = math.exp(random.uniform(math.log(peak / 12), math.log(peak)))
         phase = random.exponential(gap_s / load, random.integers(count // 16, count // 3))
         for start in np.flatnonzero(random.random(len(phase)) < burstiness):
-            burst = phase[start + 1 : start + random.integers(3, 16)]
+            burst = phase[start + 1 : start + random.integers(3, largest_burst)]
             phase[start] += burst.sum()
-            burst *= 0.01
+            burst *= random.choice([0.001, 0.03])
         gaps_s += phase.tolist()
     return np.cumsum(gaps_s[:count])
 
