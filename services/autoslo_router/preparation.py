@@ -41,6 +41,8 @@ class Preparer:
 
     async def prepare(self, statement: Statement, size: int) -> Prepared:
         """`size` is that of the message, in bytes."""
+        if size > MAX_SQL_BYTES and len(statement.sql.encode()) > MAX_SQL_BYTES:
+            raise StatementTooLarge(f"The statement is over the limit of {MAX_SQL_BYTES >> 20} MB.")
         if size > _LARGE_BYTES:
             return await self._in_process(statement)
         try:
@@ -62,8 +64,6 @@ class Preparer:
             self._process.shutdown(cancel_futures=True)
 
     async def _in_process(self, statement: Statement) -> Prepared:
-        if len(statement.sql.encode()) > MAX_SQL_BYTES:
-            raise StatementTooLarge(f"The statement is over the limit of {MAX_SQL_BYTES >> 20} MB.")
         message = statement.SerializeToString()
         try:
             return await self._submit(message)

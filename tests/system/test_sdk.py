@@ -166,7 +166,7 @@ def test_a_placement_outlives_its_lease_while_the_block_runs(routed):
 
     async def hold_too():
         async with autoslo.aio.connect(routed.tight.address) as other, other.place("select 2"):
-            await asyncio.sleep(3)
+            await asyncio.sleep(4)
             return routed.running()
 
     with autoslo.connect(routed.tight.address) as conn, conn.place("select 1"):
