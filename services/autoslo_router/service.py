@@ -47,7 +47,7 @@ async def _main(settings: Settings) -> None:
             RouterServicer(router, routing, placer, pools),
             query_methods=["Execute", "Place", "Renew", "Complete", "Explain"],
         )
-        relay = await stack.enter_async_context(operator_api(settings))
+        relay = await stack.enter_async_context(operator_api(settings, placer.warnings))
         await stack.enter_async_context(grpc_server(settings, router, api, relay))
         await stop.wait()
 
