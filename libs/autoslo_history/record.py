@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from autoslo_history.history import Status
 
@@ -12,8 +12,8 @@ COLUMNS = ("query_id", "start_time", "cluster", "size", "latency_s", "status", "
 _FORMULA = re.compile(r"'*(?:[=+@]|-(?![-\d]))")
 
 
-@dataclass(frozen=True, slots=True)
-class Record:
+# A tuple is made several times faster than a frozen dataclass, and a log has millions.
+class Record(NamedTuple):
     query_id: str
     start_s: float
     cluster: str
@@ -27,8 +27,8 @@ class Record:
 
 
 def to_csv_text(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
+    return f"'{text}" if text[:1] in "'=+@-" and _FORMULA.match(text) else text
 
 
 def from_csv_text(cell: str) -> str:
-    return cell[1:] if _FORMULA.match(cell) and cell[0] == "'" else cell
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -2,17 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from functools import partial
+from functools import lru_cache, partial
 from typing import Literal
 
 from autoslo_core.errors import InputError
 from autoslo_history import exports
 from autoslo_history.history import Status
 from autoslo_history.numbers import NumberReader
-from autoslo_history.record import COLUMNS, Record
+from autoslo_history.record import COLUMNS, Record, from_csv_text
 from autoslo_history.tables import Table
 from autoslo_history.times import BadValue, DateOrder, TimeReader
 from autoslo_sql.features import QueryFeatures
@@ -22,6 +22,8 @@ Outcomes = Literal["required", "optional", "ignored"]
 
 MAX_SIZE = 1_000_000
 _MAX_DURATION_S = 1e9
+# Column names are in lower case, so this one reads as empty in every file.
+_NO_COLUMN = "NONE"
 
 _ABSENT = frozenset(("", "null", "\\n", "nan", "na", "n/a", "#n/a", "none", "<na>"))
 _TRUE = frozenset(("t", "true", "1", "1.0", "y", "yes", "wahr", "vrai", "verdadero"))
@@ -57,28 +59,27 @@ class RowReader:
             options.outcomes == "optional" and export.latency in table.columns
         )
         self._check_columns()
-        times = TimeReader(options.zone, options.date_order, partial(self._column, "start_time"))
-        self._parsers: dict[str, Callable[[str], float]] = {
-            "start_time": times.seconds,
-            "slo_s": self._numbers("slo_s", "seconds", whole=False),
-            export.size: self._numbers(export.size, "a whole number", whole=True),
-            export.latency: self._numbers(
-                export.latency, export.latency_unit, whole=export.latency_units_per_s > 1
-            ),
-        }
+        column = partial(self._column, "start_time")
+        self._times = TimeReader(options.zone, options.date_order, column).seconds
+        self._slos = self._numbers("slo_s", "seconds", whole=False)
+        self._sizes = self._numbers(export.size, "a whole number", whole=True)
+        whole = export.latency_units_per_s > 1
+        self._latencies = self._numbers(export.latency, export.latency_unit, whole=whole)
+        # These cells take few values, so most rows repeat an earlier row's.
+        self._labels = lru_cache(maxsize=4096)(self._read_labels)
 
     def records(self, skipped: Counter[str]) -> Iterator[Record]:
         export = self._export
-        wanted = [*exports.SHARED_COLUMNS, "slo_s", "plan_features", export.cluster, export.size]
-        wanted += [name for name in (export.cluster_number, export.cache_hit) if name]
-        if self._reads_outcomes:
-            wanted += [name for name in (export.latency, export.status, export.error_code) if name]
-        for number, cells in self._table.rows(wanted):
+        outcome = (export.latency, export.status, export.error_code)
+        latency, status, error_code = outcome if self._reads_outcomes else ("", "", "")
+        wanted = [*exports.SHARED_COLUMNS, latency, "slo_s", "plan_features", status, error_code]
+        wanted += [export.cache_hit, export.size, export.cluster, export.cluster_number]
+        for number, cells in self._table.rows([name or _NO_COLUMN for name in wanted]):
             try:
                 if cells is None:
                     raise _Unusable("not a query")
                 if any(map(str.strip, cells)):
-                    yield self._record(dict(zip(wanted, cells, strict=True)))
+                    yield self._record(cells)
             except _Unusable as reason:
                 skipped[str(reason)] += 1
             except BadValue as problem:
@@ -112,100 +113,118 @@ class RowReader:
         delimiter = self._table.delimiter
         return NumberReader(expected, whole=whole, delimiter=delimiter, column=column).number
 
-    def _parse(self, row: dict[str, str], column: str) -> float:
-        try:
-            return self._parsers[column](row[column])
-        except BadValue as problem:
-            raise _bad(row, column, str(problem)) from None
-
-    def _record(self, row: dict[str, str]) -> Record:
-        if not (row["start_time"] or row["query_text"]):
+    def _record(self, cells: Sequence[str]) -> Record:
+        query_id, start, text, latency, slo, features = cells[:6]
+        if not (start or text):
             raise _Unusable("not a query")  # A row of totals, or of units.
-        status = self._status(row) if self._reads_outcomes else Status.SUCCESS
-        if self._is_cache_hit(row):
-            raise _Unusable("result cache hit")
-        size = self._size(row)
-        cluster = self._cluster(row, size)
-        latency_s = self._latency_s(row) if self._reads_outcomes else math.nan
-        if not (query_id := row["query_id"].strip()):
-            raise _bad(row, "query_id", "expected the query's id")
-        text = row["query_text"].strip(" ")
+        latency = _present(latency)
+        status, size, cluster = self._labels(bool(latency), *cells[6:])
+        if not (query_id := query_id.strip()):
+            raise _bad("query_id", query_id, "expected the query's id")
+        if self._table.delimiter:
+            query_id, text = from_csv_text(query_id), from_csv_text(text)
         if self._export is exports.REDSHIFT:
-            text = text.replace("\\r", "\r").replace("\\n", "\n")
+            for escape, character in (("\\n", "\n"), ("\\r", "\r")):
+                # Looking for one character is far quicker than looking for two.
+                text = text.replace(escape, character) if "\\" in text else text
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        start_s = self._parse(row, "start_time")
-        slo_s, features = self._slo_s(row), _features(row)
-        return Record(query_id, start_s, cluster, size, latency_s, status, text, slo_s, features)
+        return Record(
+            query_id,
+            _parse(self._times, "start_time", start),
+            cluster,
+            size,
+            self._latency_s(latency) if latency else math.nan,
+            status,
+            text.strip(" "),
+            self._slo_s(slo) if slo else math.nan,
+            features and _checked_features(features),
+        )
 
-    def _status(self, row: dict[str, str]) -> Status:
-        word = row[self._export.status].strip().lower()
+    def _read_labels(
+        self,
+        has_latency: bool,
+        status: str,
+        error_code: str,
+        cache_hit: str,
+        size: str,
+        cluster: str,
+        cluster_number: str,
+    ) -> tuple[Status, int, str]:
+        ended = self._status(status, error_code) if has_latency or status else Status.SUCCESS
+        if self._is_cache_hit(cache_hit):
+            raise _Unusable("result cache hit")
+        if not has_latency and self._options.outcomes == "required":
+            raise _Unusable("no latency")
+        units = self._size(size)
+        return ended, units, self._cluster(cluster, cluster_number, units)
+
+    def _status(self, cell: str, error_code: str) -> Status:
+        word = cell.strip().lower()
         if word in exports.UNFINISHED:
             raise _Unusable("still running")
-        if not word and not _present(row[self._export.latency]):
-            return Status.SUCCESS  # No outcome at all: `_latency_s` decides what becomes of it.
         if word not in exports.STATUSES:
-            raise _bad(row, self._export.status, "expected success, timeout, canceled or failed")
-        code = row.get(self._export.error_code, "").strip().lstrip("0").removesuffix(".0")
+            raise _bad(self._export.status, cell, "expected success, timeout, canceled or failed")
+        code = error_code.strip().lstrip("0").removesuffix(".0")
         return exports.STATUS_BY_ERROR_CODE.get(code, exports.STATUSES[word])
 
-    def _is_cache_hit(self, row: dict[str, str]) -> bool:
-        word = _present(row.get(self._export.cache_hit, "")).lower()
+    def _is_cache_hit(self, cell: str) -> bool:
+        word = _present(cell).lower()
         if word and word not in _TRUE and word not in _FALSE:
-            raise _bad(row, self._export.cache_hit, "expected true or false")
+            raise _bad(self._export.cache_hit, cell, "expected true or false")
         return word in _TRUE
 
-    def _cluster(self, row: dict[str, str], size: int) -> str:
+    def _cluster(self, cell: str, number: str, size: int) -> str:
         export = self._export
-        name = row[export.cluster].strip()
-        if not name and export.default_cluster:
-            # Exports of two sizes cannot be of one workgroup at one time.
-            return f"{export.default_cluster}-{size}"
+        name = from_csv_text(cell.strip()) if self._table.delimiter else cell.strip()
         if export is exports.SNOWFLAKE:
             if not _present(name):
                 raise _Unusable("no warehouse")
             # Each cluster of a multi-cluster warehouse has its own machines.
-            number = _present(row[export.cluster_number]).replace(",", ".").partition(".")[0]
+            number = _present(number).replace(",", ".").partition(".")[0]
             return name if number in ("", "1") else f"{name}/{number}"
-        if not name:
-            raise _bad(row, export.cluster, "expected the cluster's name")
-        return name
+        if not name and not export.default_cluster:
+            raise _bad(export.cluster, cell, "expected the cluster's name")
+        # Exports of two sizes cannot be of one workgroup at one time.
+        return name or f"{export.default_cluster}-{size}"
 
-    def _size(self, row: dict[str, str]) -> int:
-        column = self._export.size
-        text = _present(row[column])
+    def _size(self, cell: str) -> int:
+        column, text = self._export.size, _present(cell)
         if self._export is exports.SNOWFLAKE and column in self._table.columns:
             if (known := exports.snowflake_size(text)) is None:
                 raise _Unusable("unknown warehouse size" if text else "no warehouse")
             return known
         if not text and self._options.size is not None:
             return self._options.size
-        size = self._parse(row, column)
+        size = _parse(self._sizes, column, cell)
         if not (size.is_integer() and 1 <= size <= MAX_SIZE):
-            raise _bad(row, column, f"expected a whole number from 1 to {MAX_SIZE}")
+            raise _bad(column, cell, f"expected a whole number from 1 to {MAX_SIZE}")
         return int(size)
 
-    def _latency_s(self, row: dict[str, str]) -> float:
+    def _latency_s(self, cell: str) -> float:
         export = self._export
-        if not _present(row[export.latency]):
-            if self._options.outcomes == "required":
-                raise _Unusable("no latency")
-            return math.nan
-        latency_s = self._parse(row, export.latency) / export.latency_units_per_s
+        latency_s = _parse(self._latencies, export.latency, cell) / export.latency_units_per_s
         if latency_s > _MAX_DURATION_S:
-            raise _bad(row, export.latency, f"expected {export.latency_unit}, and far fewer")
+            raise _bad(export.latency, cell, f"expected {export.latency_unit}, and far fewer")
         return latency_s
 
-    def _slo_s(self, row: dict[str, str]) -> float:
-        if not _present(row["slo_s"]):
+    def _slo_s(self, cell: str) -> float:
+        if not _present(cell):
             return math.nan
-        if not 0 < (slo_s := self._parse(row, "slo_s")) <= _MAX_DURATION_S:
-            raise _bad(row, "slo_s", "expected seconds, above zero")
+        if not 0 < (slo_s := _parse(self._slos, "slo_s", cell)) <= _MAX_DURATION_S:
+            raise _bad("slo_s", cell, "expected seconds, above zero")
         return slo_s
 
 
-def _features(row: dict[str, str]) -> str:
-    if text := _present(row["plan_features"]):
+def _parse(parser: Callable[[str], float], column: str, cell: str) -> float:
+    try:
+        return parser(cell)
+    except BadValue as problem:
+        raise _bad(column, cell, str(problem)) from None
+
+
+def _checked_features(cell: str) -> str:
+    if text := _present(cell):
         try:
             QueryFeatures.from_json(text)
         except InputError as error:
@@ -213,8 +232,7 @@ def _features(row: dict[str, str]) -> str:
     return text
 
 
-def _bad(row: dict[str, str], column: str, problem: str) -> BadValue:
-    shown = "".join(c if c.isprintable() else " " for c in row[column].strip()[:60])
-    return BadValue(
-        f'{column} is "{shown}", {problem}.' if shown else f"{column} is empty, {problem}."
-    )
+def _bad(column: str, cell: str, problem: str) -> BadValue:
+    shown = "".join(c if c.isprintable() else " " for c in cell.strip()[:60])
+    value = f'"{shown}"' if shown else "empty"
+    return BadValue(f"{column} is {value}, {problem}.")

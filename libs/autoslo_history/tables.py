@@ -12,11 +12,11 @@ from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any, cast
 
 from autoslo_core.errors import InputError
-from autoslo_history.record import from_csv_text
 
 # Room for a 16 MB statement with its quotes doubled.
 MAX_ROW_LENGTH = 40 * 1024 * 1024
@@ -36,7 +36,7 @@ _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ
 
 # A row's number, as an editor or a spreadsheet shows it, and its cells. A cell that is absent is
 # empty. The cells are None for a note between the rows, such as psql's "(12 rows)".
-Row = tuple[int, list[str] | None]
+Row = tuple[int, Sequence[str] | None]
 
 
 class Table:
@@ -124,6 +124,8 @@ class Table:
     def _csv_rows(self, wanted: Sequence[str]) -> Generator[Row, None, None]:
         width = len(self.columns)
         places = [self.columns.index(name) if name in self.columns else width for name in wanted]
+        # With one place more, the getter gives a tuple even for one column.
+        pick = itemgetter(*places, width)
         # Some tools drop a row's last cells when they are empty. A row's text is never empty.
         shortest = self.columns.index("query_text") + 1
         lines = islice(self._lines(), self._header_line, None)
@@ -132,22 +134,21 @@ class Table:
         try:
             for cells in reader:
                 number += 1
-                filled = len(cells) - cells.count("")
-                if filled == 1 and cells[0].strip():
-                    yield number, None
-                if filled <= 1:
+                if not any(cells[1:]):
+                    if cells and cells[0].strip():
+                        yield number, None
                     continue
-                if len(cells) < shortest or any(cells[width:]):
+                if len(cells) != width and (len(cells) < shortest or any(cells[width:])):
                     raise self.error(
                         number,
                         f"{len(cells)} cells under {width} columns. Is the file cut short, or "
                         "is SQL missing its quotes?",
                     )
                 # The header comes again where exports were joined end to end.
-                if _column_name(cells[shortest - 1][:20]) == "query_text":
+                if len(text := cells[shortest - 1]) < 20 and _column_name(text) == "query_text":
                     continue
                 cells += [""] * (width + 1 - len(cells))
-                yield number, [from_csv_text(cells[place]) for place in places]
+                yield number, pick(cells)[:-1]
         except csv.Error as error:
             raise self.error(number + 1, f"broken quotes or a cut-off file ({error}).") from None
 
@@ -210,7 +211,7 @@ class Table:
                 ]
                 for cells in zip(*columns, strict=True):
                     number += 1
-                    yield number, list(cells)
+                    yield number, cells
 
 
 @lru_cache(maxsize=1024)

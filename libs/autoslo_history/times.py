@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import Literal
 from zoneinfo import ZoneInfo
@@ -73,22 +73,26 @@ class TimeReader:
 
     def seconds(self, text: str) -> float:
         text = text.strip()
-        if len(text) > _MAX_LENGTH:
-            raise BadValue(_EXPECTED)
         try:
-            if _EPOCH.fullmatch(text):
-                return _epoch_seconds(float(text.replace(",", ".")))
-            moment = _iso(text) or self._spelled(" ".join(text.split()))
-            if moment.tzinfo is None:
-                moment = moment.replace(tzinfo=self._zone)
-            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                raise BadValue("a local time that a clock change repeats or skips: export in UTC")
-            seconds = moment.timestamp()
+            seconds = self._read(text)
         except (ValueError, OverflowError):
             raise BadValue(_EXPECTED) from None
         if not 0 <= seconds < _LATEST_S:
             raise BadValue(_EXPECTED)
         return seconds
+
+    def _read(self, text: str) -> float:
+        if len(text) > _MAX_LENGTH:
+            raise ValueError
+        if _EPOCH.fullmatch(text):
+            return _epoch_seconds(float(text.replace(",", ".")))
+        moment = _iso(text) or self._spelled(" ".join(text.split()))
+        zone = moment.tzinfo or self._zone
+        if moment.tzinfo is None:
+            moment = datetime.combine(moment, moment.time(), zone)
+        if isinstance(zone, ZoneInfo) and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise BadValue("a local time that a clock change repeats or skips: export in UTC")
+        return moment.timestamp()
 
     def _spelled(self, text: str) -> datetime:
         if not (parts := _SPELLED.fullmatch(text)):
@@ -149,11 +153,6 @@ def zone_named(name: str) -> tzinfo:
             "with an unknown or ambiguous time zone: use an offset such as -07:00, or a name "
             "such as America/Chicago"
         ) from None
-
-
-def format_time(start_s: float) -> str:
-    text = datetime.fromtimestamp(start_s, UTC).isoformat(timespec="microseconds")
-    return text[:26].removesuffix("000") + "Z"
 
 
 def _iso(text: str) -> datetime | None:

@@ -4,25 +4,26 @@ import gzip
 import json
 import math
 import os
-import struct
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
+
+import numpy as np
 
 from autoslo_core.errors import InputError
 from autoslo_history.history import Status, arrival_order
-from autoslo_history.record import COLUMNS, Record, to_csv_text
-from autoslo_history.times import format_time
+from autoslo_history.record import Record, to_csv_text
 
-_Row = dict[str, str | int | float | None]
-_Writer = Callable[[IO[bytes], list[str], Iterator[_Row]], None]
+# Some rows, by column. A value that is absent is None.
+_Batch = dict[str, Sequence[Any]]
+_Writer = Callable[[IO[bytes], Iterator[_Batch]], None]
 
 _BATCH_ROWS = 8192
-_BATCH_LENGTH = 16 << 20
+_BATCH_BYTES = 16 << 20
 _STATUS_NAMES = [status.name.lower() for status in Status]
-# Size, latency, status and SLO, then the length of the features, which precede the SQL.
-_SPOOLED = struct.Struct("<idbdI")
+_NUMERIC = ("size", "latency_s", "slo_s")
 
 
 def write_history(
@@ -38,7 +39,7 @@ def write_history(
             spool = _Spool(file, records)
             draft = Path(folder, "draft")
             with draft.open("wb") as raw, _compressing(raw, path) as out:
-                write(out, spool.columns, spool.rows(progress))
+                write(out, spool.batches(progress))
         draft.replace(path)
     return len(spool.index)
 
@@ -60,44 +61,69 @@ def writer_for(path: Path) -> _Writer:
 class _Spool:
     def __init__(self, file: IO[bytes], records: Iterable[Record]) -> None:
         self._file = file
-        self.index: list[tuple[float, int, str, str, int, int]] = []
-        has_slo = has_features = False
+        self._has_slo = self._has_features = False
+        self.index: list[tuple[Any, ...]] = []
         offset = 0
-        for r in records:
-            has_slo = has_slo or not math.isnan(r.slo_s)
-            has_features = has_features or bool(r.plan_features)
-            numbers = _SPOOLED.pack(r.size, r.latency_s, r.status, r.slo_s, len(r.plan_features))
-            length = file.write(numbers + (r.plan_features + r.query_text).encode(errors="replace"))
-            self.index.append((*arrival_order(r.start_s, r.query_id), r.cluster, offset, length))
+        for query_id, start_s, cluster, size, latency_s, status, text, slo_s, features in records:
+            self._has_slo |= not math.isnan(slo_s)
+            self._has_features |= bool(features)
+            length = file.write((features + text).encode(errors="replace"))
+            place = (offset, length, len(features))
+            row = (cluster, size, latency_s, int(status), slo_s)
+            self.index.append(arrival_order(start_s, query_id) + place + row)
             offset += length
         file.flush()
         self.index.sort()
-        self.columns = [*COLUMNS, *["slo_s"] * has_slo, *["plan_features"] * has_features]
 
-    def rows(self, progress: Callable[[str, float], None] | None) -> Iterator[_Row]:
-        for done, (start_s, _, query_id, cluster, offset, length) in enumerate(self.index):
-            if progress and done % _BATCH_ROWS == 0:
-                progress("Writing", done / len(self.index))
-            data = os.pread(self._file.fileno(), length, offset)
-            size, latency_s, status, slo_s, features_length = _SPOOLED.unpack_from(data)
-            text = data[_SPOOLED.size :].decode()
-            ended = not math.isnan(latency_s)
-            yield {
-                "query_id": _encodable(query_id),
-                "start_time": format_time(start_s),
-                "cluster": _encodable(cluster),
-                "size": size,
-                "latency_s": latency_s if ended else None,
-                "status": _STATUS_NAMES[status] if ended else None,
-                "query_text": text[features_length:],
-                "slo_s": None if math.isnan(slo_s) else slo_s,
-                "plan_features": text[:features_length] or None,
-            }
+    def batches(self, progress: Callable[[str, float], None] | None) -> Iterator[_Batch]:
+        """At least one, so that a history of nothing still has its columns."""
+        first = 0
+        while first == 0 or first < len(self.index):
+            if progress:
+                progress("Writing", first / max(len(self.index), 1))
+            rows = self.index[first : first + _BATCH_ROWS]
+            count = 1 + int(np.searchsorted(np.cumsum([row[4] for row in rows]), _BATCH_BYTES))
+            yield self._batch(rows[:count])
+            first += min(count, _BATCH_ROWS)
+
+    def _batch(self, rows: list[tuple[Any, ...]]) -> _Batch:
+        columns = list(zip(*rows, strict=True)) or [()] * 11
+        starts_s, _, ids, offsets, lengths, cuts, clusters, sizes, *outcomes = columns
+        latencies_s, statuses, slos_s = outcomes
+        descriptor = self._file.fileno()
+        places = zip(lengths, offsets, strict=True)
+        texts = [os.pread(descriptor, length, offset).decode() for length, offset in places]
+        batch: _Batch = {
+            "query_id": _encodable(ids),
+            "start_time": _iso_times(starts_s),
+            "cluster": _encodable(clusters),
+            "size": [int(size) for size in sizes],
+            "latency_s": _without_nan(latencies_s),
+            "status": [
+                None if math.isnan(latency_s) else _STATUS_NAMES[status]
+                for latency_s, status in zip(latencies_s, statuses, strict=True)
+            ],
+            "query_text": [text[cut:] for text, cut in zip(texts, cuts, strict=True)],
+        }
+        if self._has_slo:
+            batch["slo_s"] = _without_nan(slos_s)
+        if self._has_features:
+            batch["plan_features"] = [t[:cut] or None for t, cut in zip(texts, cuts, strict=True)]
+        return batch
 
 
-def _encodable(text: str) -> str:
+def _encodable(texts: Sequence[str]) -> list[str]:
     """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
-    return text if text.isascii() else text.encode(errors="replace").decode()
+    return [text if text.isascii() else text.encode(errors="replace").decode() for text in texts]
+
+
+def _without_nan(numbers: Sequence[float]) -> list[float | None]:
+    return [None if math.isnan(number) else float(number) for number in numbers]
+
+
+def _iso_times(times_s: Sequence[float]) -> list[str]:
+    moments = np.rint(np.array(times_s) * 1e6).astype(np.int64).astype("datetime64[us]")
+    return [text.removesuffix("000") + "Z" for text in np.datetime_as_string(moments).tolist()]
 
 
 def _compressing(raw: IO[bytes], path: Path) -> IO[bytes]:
@@ -107,57 +133,44 @@ def _compressing(raw: IO[bytes], path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.GzipFile("", "wb", compresslevel=1, fileobj=raw, mtime=0))
 
 
-def _batches(rows: Iterator[_Row]) -> Iterator[list[_Row]]:
-    batch: list[_Row] = []
-    length = 0
-    for row in rows:
-        batch.append(row)
-        length += len(str(row["query_text"]))
-        if len(batch) == _BATCH_ROWS or length > _BATCH_LENGTH:
-            yield batch
-            batch, length = [], 0
-    if batch:
-        yield batch
-
-
-def _csv_cell(value: str | float | None) -> str:
+def _csv_cells(column: str, values: Sequence[Any]) -> list[str]:
     # The csv module looks at each character in turn, which is slow on long SQL.
-    if not isinstance(value, str):
-        return "" if value is None else repr(value)
-    text = to_csv_text(value)
-    if "," in text or '"' in text or "\n" in text or "\r" in text:
-        return '"' + text.replace('"', '""') + '"'
-    return text
+    cells = ["" if value is None else str(value) for value in values]
+    if column in (*_NUMERIC, "start_time", "status"):
+        return cells
+    return [
+        '"' + text.replace('"', '""') + '"'
+        if "," in text or '"' in text or "\n" in text or "\r" in text
+        else text
+        for text in map(to_csv_text, cells)
+    ]
 
 
-def _write_csv(out: IO[bytes], columns: list[str], rows: Iterator[_Row]) -> None:
-    out.write(f"{','.join(columns)}\n".encode())
-    for batch in _batches(rows):
-        lines = [",".join([_csv_cell(row[name]) for name in columns]) + "\n" for row in batch]
+def _write_csv(out: IO[bytes], batches: Iterator[_Batch]) -> None:
+    for number, batch in enumerate(batches):
+        rows = zip(*(_csv_cells(*column) for column in batch.items()), strict=True)
+        lines = [*([",".join(batch)] if number == 0 else []), *map(",".join, rows), ""]
+        out.write("\n".join(lines).encode())
+
+
+def _write_json_lines(out: IO[bytes], batches: Iterator[_Batch]) -> None:
+    for batch in batches:
+        rows = zip(*batch.values(), strict=True)
+        lines = [json.dumps(dict(zip(batch, row, strict=True))) + "\n" for row in rows]
         out.write("".join(lines).encode())
 
 
-def _write_json_lines(out: IO[bytes], columns: list[str], rows: Iterator[_Row]) -> None:
-    for batch in _batches(rows):
-        lines = [json.dumps({name: row[name] for name in columns}) + "\n" for row in batch]
-        out.write("".join(lines).encode())
-
-
-def _write_parquet(out: IO[bytes], columns: list[str], rows: Iterator[_Row]) -> None:
+def _write_parquet(out: IO[bytes], batches: Iterator[_Batch]) -> None:
     import pyarrow
     import pyarrow.parquet
 
-    types = {
-        "start_time": pyarrow.timestamp("us", "UTC"),
-        "size": pyarrow.int32(),
-        "latency_s": pyarrow.float64(),
-        "slo_s": pyarrow.float64(),
-    }
-    schema = pyarrow.schema([(name, types.get(name, pyarrow.string())) for name in columns])
+    types = dict.fromkeys(_NUMERIC, pyarrow.float64())
+    types |= {"start_time": pyarrow.timestamp("us", "UTC"), "size": pyarrow.int32()}
+    first = next(batches)
+    schema = pyarrow.schema([(name, types.get(name, pyarrow.string())) for name in first])
     with pyarrow.parquet.ParquetWriter(out, schema, compression="zstd") as writer:
-        for batch in _batches(rows):
-            table = pyarrow.table({name: [row[name] for row in batch] for name in columns})
-            writer.write_table(table.cast(schema))
+        for batch in chain([first], batches):
+            writer.write_table(pyarrow.table(batch).cast(schema))
 
 
 _WRITERS: dict[str, _Writer] = {

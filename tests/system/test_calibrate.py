@@ -1,7 +1,6 @@
-"""`autoslo calibrate` as a process, on real PostgreSQL replicas."""
+"""`autoslo calibrate` on real PostgreSQL replicas."""
 
 import json
-import signal
 import subprocess
 import sys
 import time
@@ -10,8 +9,11 @@ from contextlib import closing
 
 import pytest
 import yaml
+from typer.testing import CliRunner
 
+from autoslo_cli.commands import calibrate
 from autoslo_core.billing import billed_seconds
+from autoslo_core.errors import InputError
 from autoslo_history.history import Status
 from autoslo_history.reader import read_history
 from autoslo_runtime.settings import load_settings
@@ -38,27 +40,32 @@ class Calibration:
         self.config.write_text(yaml.safe_dump(config))
         self.settings = load_settings(self.config)
 
-    def start(self, queries, *options):
+    def arguments(self, queries, *options):
         self.queries.write_text(";\n".join(queries))
-        command = [sys.executable, "-m", "autoslo_cli", "calibrate", self.queries, "--json"]
-        command += ["--config", self.config, "--out", self.out, "--sizes", "32"]
-        command += ["--copies", "1", "--speedup", "1000", *options]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-        self.processes.append(subprocess.Popen(command, text=True, **pipes))
+        paths = [str(self.queries), "--config", str(self.config), "--out", str(self.out)]
+        return [*paths, "--json", "--sizes", "32", "--copies", "1", "--speedup", "1000", *options]
+
+    def start(self, queries):
+        command = [sys.executable, "-m", "autoslo_cli", "calibrate"]
+        command += self.arguments(queries, "--yes")
+        self.processes.append(subprocess.Popen(command, stdout=subprocess.PIPE))
         return self.processes[-1]
 
-    def finish(self, process, code=0):
-        stdout, self.stderr = process.communicate()
-        assert process.returncode == code, self.stderr
-        return json.loads(stdout) if stdout else None
+    def invoke(self, queries, *options):
+        """In this process, which saves seconds of start-up."""
+        return CliRunner().invoke(calibrate.app, self.arguments(queries, *options))
 
-    def run(self, queries, *options, code=0):
-        return self.finish(self.start(queries, "--yes", *options), code)
+    def run(self, queries, *options):
+        result = self.invoke(queries, "--yes", *options)
+        if result.exception:
+            raise result.exception
+        self.stderr = result.stderr
+        return json.loads(result.stdout)
 
     def wait_until(self, process, condition):
         journal = self.out / "journal.jsonl"
         while not journal.exists() or not condition(journal.read_text()):
-            assert process.poll() is None, process.communicate()
+            assert process.poll() is None
             time.sleep(0.02)
 
     @property
@@ -77,8 +84,8 @@ def calibration(tmp_path, warehouse_config, redis_url):
     )
     yield calibration
     for process in calibration.processes:
-        process.terminate()
-        process.wait()
+        with process:
+            process.terminate()
 
 
 def static_config(postgres, redis_url, **static):
@@ -111,19 +118,20 @@ def test_it_resumes_after_a_kill_or_an_interruption_and_leaves_no_cluster(calibr
     with postgres.connect() as connection, connection.cursor() as cursor:
         cursor.execute("create table calibration_gate as select 600 as seconds")
 
-    process = calibration.start(queries, "--yes")
+    process = calibration.start(queries)
     calibration.wait_until(process, lambda journal: '"measurement"' in journal)
     process.kill()
-    calibration.finish(process, -signal.SIGKILL)
+    process.wait()
     (left,) = calibration.clusters
     with closing(connect(calibration.settings.redis)) as store:
         assert is_on_loan(store, left)
 
-    process = calibration.start(queries, "--yes")
+    process = calibration.start(queries)
     calibration.wait_until(process, lambda journal: journal.count('"made"') == 2)
     assert left not in calibration.clusters
     process.terminate()
-    assert calibration.finish(process, 130)["ending"] == "interrupted"
+    assert json.loads(process.communicate()[0])["ending"] == "interrupted"
+    assert process.returncode == 130
     assert calibration.clusters == []
 
     with postgres.connect() as connection, connection.cursor() as cursor:
@@ -154,15 +162,15 @@ def test_the_cap_and_the_timeout_stop_a_query_in_the_database(calibration, postg
         cursor.execute("select from pg_stat_activity where query = %s", (ENDLESS,))
         assert cursor.rowcount == 0
 
-    calibration.run([QUICK], code=2)
-    assert "other queries" in calibration.stderr
+    with pytest.raises(InputError, match="other queries"):
+        calibration.run([QUICK])
 
 
 def test_it_shows_its_estimate_and_starts_nothing_unasked(calibration):
-    calibration.finish(calibration.start([QUICK]), code=2)
+    result = calibration.invoke([QUICK])
     # One minimum for the spinup's read, one for the queries: 2 minutes of 32 RPUs.
-    assert "Size 32: 10 queries, $0.40" in calibration.stderr
-    assert "pass --yes" in calibration.stderr
+    assert "Size 32: 10 queries, $0.40" in result.stderr
+    assert "pass --yes" in str(result.exception)
     assert (calibration.out / "journal.jsonl").read_text() == ""
 
 
@@ -171,6 +179,6 @@ def test_nothing_is_measured_on_redshift_until_its_result_cache_is_off(
 ):
     # PostgreSQL has no such setting, and refuses it.
     calibration.configure(static_config(postgres, redis_url, dialect="redshift"))
-    calibration.run([QUICK], code=2)
-    assert "enable_result_cache_for_session" in calibration.stderr
+    with pytest.raises(InputError, match="enable_result_cache_for_session"):
+        calibration.run([QUICK])
     assert not (calibration.out / "history.csv").exists()

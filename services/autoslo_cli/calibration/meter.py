@@ -29,6 +29,9 @@ class Meter:
     def spent(self, now_s: float) -> float:
         return self._cost(now_s, {})
 
+    def running(self, size: int) -> int:
+        return len(self._timers[size].running)
+
     def must_stop(self, now_s: float) -> bool:
         return self._cost(now_s + _TIME_TO_STOP_S, {}) > self._cap
 

@@ -161,6 +161,9 @@ class Runner:
                 if not self._meter.start(size, now_s := time.monotonic()):
                     raise _OverCap
                 start_s = now_s
+                # The minimum is owed from now on, even if this process is killed.
+                if self._meter.running(size) == 1:
+                    self._journal.note_spent(self._meter.spent(now_s))
                 if endpoint.dialect == "redshift" and connection not in self._uncached:
                     await _drain(connection, _NO_RESULT_CACHE)
                     self._uncached.add(connection)

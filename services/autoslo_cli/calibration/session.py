@@ -95,7 +95,9 @@ def _show_estimate(
 ) -> None:
     estimates = [job.estimate(size, journal.measurements, billing) for size in job.sizes]
     if journal.measurements:
-        _say(f"Resuming after {len(journal.measurements):,} queries and ${journal.spent:,.2f}.")
+        _say(
+            f"Resuming after ${journal.spent:,.2f}. Queries so far: {len(journal.measurements):,}."
+        )
     for estimate in estimates:
         target = existing.get(estimate.size)
         where = f"{target[0]}, which is in use" if target else "a cluster of its own"

@@ -2,7 +2,7 @@ import csv
 import json
 import math
 from collections import Counter
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -39,9 +39,23 @@ def test_every_format_keeps_every_value_and_sorts_by_arrival(tmp_path, ending):
     path = tmp_path / f"history{ending}"
     assert write_history(path, reversed(RECORDS)) == 4
     back = read_records([path], ReadOptions(outcomes="optional"), Counter())
-    np.testing.assert_equal([astuple(r) for r in back], [astuple(r) for r in RECORDS])
+    np.testing.assert_equal(list(back), RECORDS)
     assert read_history([path]).templates[0].features == FEATURES
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_rows_cross_batches_of_any_size_unharmed(tmp_path):
+    texts = {5: "x" * 9_000_000, 6: "y" * 9_000_000}
+    records = [
+        Record(str(n), 1.7e9 + n, "a", 4, 1, Status.SUCCESS, texts.get(n, "select 1"), 2)
+        for n in range(9000)
+    ]
+    write_history(tmp_path / "history.csv", records)
+    assert (
+        list(read_records([tmp_path / "history.csv"], ReadOptions(), skipped := Counter()))
+        == records
+    )
+    assert not skipped
 
 
 def test_no_csv_cell_is_a_formula(tmp_path):
