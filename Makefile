@@ -4,13 +4,19 @@ BIN := .venv/bin
 # pip, not uv: the lock file's torch is then the CPU build wherever one is offered.
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help demo test lint format bench protos starter-model lock clean
+# The git ref whose gRPC API must keep working.
+RELEASED ?= main
+
+.PHONY: help demo install test lint format bench evaluate chaos protos reference starter-model \
+	images deploy lock clean
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "%-15s %s\n", $$1, $$2}'
 
 demo: .venv/local.stamp ## Run real queries against their SLOs on the embedded stack
 	$(BIN)/autoslo demo
+
+install: .venv/dev.stamp ## Install everything into .venv
 
 test: .venv/dev.stamp ## Run every test
 	$(BIN)/python -m tests.support.warm_up
@@ -21,7 +27,7 @@ lint: .venv/dev.stamp ## Check style, types, imports and protos
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/python scripts/generate_protos.py --check
+	$(BIN)/python scripts/generate_protos.py --check --against $(RELEASED)
 
 format: .venv/dev.stamp ## Format the code and sort its imports
 	$(BIN)/ruff check --fix --select I .
@@ -29,6 +35,25 @@ format: .venv/dev.stamp ## Format the code and sort its imports
 
 bench: .venv/dev.stamp ## Time routing and simulation beside the plain transcription
 	$(BIN)/python -m tests.benchmarks.decisions
+
+evaluate: .venv/dev.stamp ## Rerun the paper's evaluation on the emulated warehouse
+	$(BIN)/python -m tests.evaluation.run $(ARGS)
+
+chaos: .venv/dev.stamp ## Inject faults into real processes under load
+	$(BIN)/python -m tests.faults.chaos $(ARGS)
+
+reference: .venv/dev.stamp ## Regenerate docs/config.md and the chart's schema
+	$(BIN)/python scripts/generate_reference.py
+
+starter-model: .venv/dev.stamp ## Rebuild the starter model from generated data
+	$(BIN)/python -m autoslo_model.training.starter
+
+images: ## Build the serving and tuner images
+	docker build --target serving -t autoslo:0.1.0 .
+	docker build --target tuner -t autoslo-tuner:0.1.0 .
+
+deploy: ## Build the images and install the chart on the current Kubernetes context
+	skaffold run
 
 protos: .venv/dev.stamp ## Regenerate the gRPC stubs
 	$(BIN)/python scripts/generate_protos.py
@@ -52,4 +77,5 @@ $(BIN)/python:
 .venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing AutoSLO and its development tools into .venv"
 	$(INSTALL) -e '.[dev]'
+	$(BIN)/python scripts/install_helm.py
 	@touch $@ .venv/local.stamp

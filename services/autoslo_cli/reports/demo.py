@@ -1,0 +1,24 @@
+"""The demo's report."""
+
+from pathlib import Path
+
+from autoslo_cli.demo import script
+from autoslo_cli.demo.results import Run
+from autoslo_cli.reports.axis import Axis
+from autoslo_cli.reports.page import write_page
+from autoslo_cli.reports.timeline import lay_out
+
+
+def write_report(path: Path, runs: list[Run]) -> None:
+    ends_s = [query.end_s for run in runs for query in run.queries]
+    ends_s += [decision.at_s for run in runs for decision in run.decisions]
+    end_s = max(script.PHASES[-1].end_s, *ends_s) + 1
+    write_page(
+        path,
+        "demo.html",
+        runs=[(run, lay_out(run, end_s)) for run in runs],
+        x=Axis(0, end_s, 110, 995),
+        phases=script.PHASES,
+        kappa=script.KAPPA,
+        baseline_size=script.SMALL_SIZE,
+    )
