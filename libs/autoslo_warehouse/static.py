@@ -8,6 +8,7 @@ import psycopg2
 from autoslo_runtime.settings.warehouse import StaticEndpoint, StaticSettings
 from autoslo_warehouse.probe import answers
 from autoslo_warehouse.provider import Credentials, Endpoint, ListedCluster, ProviderError
+from autoslo_warehouse.roots import root_certificates
 
 _CONNECT_TIMEOUT_S = 5
 # A server that could not be used is passed over for this long, so that another gets its turn.
@@ -48,7 +49,7 @@ class StaticProvider:
                 user=login.user,
                 password=login.password,
                 sslmode=endpoint.sslmode,
-                sslrootcert=endpoint.sslrootcert,
+                sslrootcert=root_certificates(endpoint),
                 connect_timeout=_CONNECT_TIMEOUT_S,
             ).close()
         except psycopg2.OperationalError as error:

@@ -50,3 +50,11 @@ def test_a_bad_override_is_refused_before_anything_is_made(tmp_path):
     with pytest.raises(InputError, match='mean "idle"'), local_stack(overrides, state=state):
         pass
     assert not state.exists()
+
+
+def test_a_bad_login_to_the_users_own_database_is_refused_at_once(postgres):
+    server = {"name": "mine", "host": "127.0.0.1", "port": postgres.endpoint.port}
+    static = {"password": "wrong", "endpoints": [server | {"size": 8, "writer": True}]}
+    overrides = {"warehouse": {"provider": "static", "static": static}}
+    with pytest.raises(InputError, match=r"mine cannot be used.*password"), local_stack(overrides):
+        pass

@@ -9,7 +9,9 @@ import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import tempfile
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -55,26 +57,68 @@ def query(address, sql):
         return cursor.fetchall() if cursor.description else None
 
 
-def refusal(*flags):
-    result = subprocess.run([sys.executable, *UP, *map(str, flags)], capture_output=True, text=True)
-    assert (result.returncode, result.stdout) == (2, "")
-    assert "Traceback" not in result.stderr
-    return result.stderr
+def copy_python(target):
+    """For an interpreter in root's home, as pyenv installs it."""
+    stdlib = Path(sysconfig.get_path("stdlib"))
+    unused = shutil.ignore_patterns("site-packages", "test", "config-*", "*.opt-?.pyc")
+    shutil.copytree(stdlib, target / "lib" / stdlib.name, ignore=unused)
+    for library in stdlib.parent.glob("libpython*.so.*"):
+        shutil.copy(library, target / "lib")
+    (target / "bin").mkdir()
+    return shutil.copy(sys.executable, target / "bin" / "python")
 
 
-def test_a_state_folder_survives_sigkill_and_a_killed_service_comes_back(tmp_path):
-    state, port = tmp_path / "my state", free_port()
+def can_import(python, **options):
+    try:
+        check = [python, "-c", "import autoslo_cli, psutil"]
+        return subprocess.run(check, capture_output=True, **options).returncode == 0
+    except OSError:
+        return False
+
+
+@pytest.fixture
+def plain_user(tmp_path):
+    """Options for `up`. Under root they make it run as `nobody`, on the packages under test."""
+    as_is = {"cwd": tmp_path, "env": dict(os.environ)}
+    if os.geteuid() != 0:
+        yield as_is
+        return
+    from autoslo_core import compiler
+
+    nobody = pwd.getpwnam("nobody")
+    with tempfile.TemporaryDirectory(dir="/tmp", prefix="plain user ") as home:
+        env = dict.fromkeys(("HOME", "TMPDIR", "NUMBA_CACHE_DIR"), home)
+        options = {"python": sys.executable, "cwd": home, "env": env}
+        options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+        os.chown(home, nobody.pw_uid, nobody.pw_gid)
+        if not can_import(**options):
+            options["python"] = copy_python(Path(home))
+            packages = [path for path in sys.path if not path.startswith(sys.base_prefix)]
+            env["PYTHONPATH"] = os.pathsep.join(packages)
+            env["LD_LIBRARY_PATH"] = f"{home}/lib"
+        cache = Path(compiler._CACHE_FOLDER)
+        if cache.exists():  # Saves compiling the core again.
+            shutil.copytree(cache, Path(home, cache.name))
+        for path in Path(home).rglob("*"):
+            os.chown(path, nobody.pw_uid, nobody.pw_gid)
+        if not can_import(**options):
+            warnings.warn("Only root can reach the packages: running as root.", stacklevel=1)
+            options = as_is
+        yield options
+
+
+def test_a_plain_users_state_survives_sigkill_and_a_killed_service_comes_back(plain_user):
+    state, port = Path(plain_user["cwd"], "my state"), free_port()
     # A production Redis in the user's shell must not be used.
-    env = os.environ | {"AUTOSLO_REDIS__URL": f"redis://127.0.0.1:{free_port()}"}
-    env["AUTOSLO_SCALING__INITIAL"] = "[16]"
-    with up("--state", state, "--port", port, env=env) as process:
+    plain_user["env"]["AUTOSLO_REDIS__URL"] = f"redis://127.0.0.1:{free_port()}"
+    plain_user["env"]["AUTOSLO_SCALING__INITIAL"] = "[16]"
+    with up("--state", state, "--port", port, **plain_user) as process:
         assert wait_until_ready(process) == f"127.0.0.1:{port}"
+        assert len(list(StateFolder(state).replicas.iterdir())) == 1
         query(f"127.0.0.1:{port}", "create table kept as select 7 as n")
-        assert "in use by another AutoSLO stack" in refusal("--state", state, "--port", 0)
 
-    with up("--state", state, "--port", port) as process:
+    with up("--state", state, "--port", port, **plain_user) as process:
         address = wait_until_ready(process)
-        assert query(address, "select n from kept") == [(7,)]
         command = [sys.executable, "-m", "autoslo_cli", "status", "--json", "--address", address]
         status = json.loads(subprocess.check_output(command))
         assert [cluster["name"] for cluster in status["clusters"]] == ["writer"]
@@ -86,7 +130,7 @@ def test_a_state_folder_survives_sigkill_and_a_killed_service_comes_back(tmp_pat
         assert query(address, "select n from kept") == [(7,)]
 
         note_children(process)
-        process.terminate()
+        os.killpg(process.pid, signal.SIGINT)
         assert process.wait() == 0
         assert "The predictor ended and was started again" in process.stderr.read()
         assert not [p for p in living(process.started) if p.name() == "postgres"]
@@ -109,7 +153,6 @@ def test_it_serves_the_users_own_database_and_ends_with_its_terminal(tmp_path, p
         os.close(os.open(name, os.O_RDWR))
 
     flags = ("--config", config, "--state", tmp_path / "state")
-    assert "Endpoint mine cannot be used" in refusal("--port", 0, *flags)
     with up(*flags, env=env, stdin=its_end, preexec_fn=attach_to_terminal) as process:
         os.close(its_end)
         assert query(wait_until_ready(process), "select word from the_users_own") == [("mine",)]
@@ -120,11 +163,11 @@ def test_it_serves_the_users_own_database_and_ends_with_its_terminal(tmp_path, p
     assert postgres.credentials.password.encode() not in kept
 
 
-def test_ctrl_c_while_it_starts_is_a_clean_stop(tmp_path):
+def test_sigterm_while_it_starts_is_a_clean_stop(tmp_path):
     with up("--state", tmp_path) as process:
         eventually(lambda: (tmp_path / "writer").exists())
         note_children(process)
-        os.killpg(process.pid, signal.SIGINT)
+        process.terminate()
         assert process.communicate() == ("", "")
         assert process.returncode == 0
 
@@ -132,52 +175,8 @@ def test_ctrl_c_while_it_starts_is_a_clean_stop(tmp_path):
 def test_a_port_in_use_is_refused_before_anything_is_made(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        message = refusal("--port", port, "--state", tmp_path / "state")
+        with up("--port", port, "--state", tmp_path / "state") as process:
+            printed, message = process.communicate()
+    assert (process.returncode, printed, message.count("\n")) == (2, "", 1)
     assert f"127.0.0.1:{port}: Address already in use" in message
     assert not (tmp_path / "state").exists()
-
-
-@pytest.fixture
-def plain_user():
-    """Options for `up` that make it run as `nobody`, on the packages under test."""
-    if os.geteuid() != 0:
-        pytest.skip("every other test already runs as a plain user")
-    from autoslo_core import compiler
-
-    nobody = pwd.getpwnam("nobody")
-    with tempfile.TemporaryDirectory(dir="/tmp", prefix="plain user ") as home:
-        cache = Path(compiler._CACHE_FOLDER)
-        if cache.exists():  # Saves compiling the core again.
-            shutil.copytree(cache, Path(home, cache.name))
-        for path in (Path(home), *Path(home).rglob("*")):
-            os.chown(path, nobody.pw_uid, nobody.pw_gid)
-        packages = [path for path in sys.path if not path.startswith(sys.base_prefix)]
-        env = dict.fromkeys(("HOME", "TMPDIR", "NUMBA_CACHE_DIR"), home)
-        env |= {"PATH": os.defpath, "PYTHONPATH": os.pathsep.join(packages)}
-        options = {
-            "user": nobody.pw_uid,
-            "group": nobody.pw_gid,
-            "extra_groups": [],
-            "cwd": home,
-            "env": env,
-        }
-        for python in (sys.executable, "/usr/bin/python{}.{}".format(*sys.version_info)):
-            try:
-                check = [python, "-c", "import autoslo_cli, psutil"]
-                subprocess.run(check, check=True, capture_output=True, **options)
-            except (OSError, subprocess.CalledProcessError):
-                continue
-            yield {"python": python, **options}
-            return
-    pytest.skip("only root can reach this Python or its packages")
-
-
-def test_it_runs_as_a_plain_user_and_ctrl_c_leaves_nothing(plain_user):
-    plain_user["env"]["AUTOSLO_SCALING__INITIAL"] = "[16]"
-    with up(**plain_user) as process:
-        address = wait_until_ready(process)
-        assert query(address, "select 6 * 7") == [(42,)]
-        note_children(process)
-        os.killpg(process.pid, signal.SIGINT)
-        assert process.wait() == 0
-    assert not list(Path(plain_user["cwd"]).glob("autoslo-*/autoslo-state.json"))

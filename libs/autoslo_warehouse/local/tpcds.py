@@ -47,7 +47,12 @@ def load(writer: Postgres, scale: float, report: Callable[[str, float], None]) -
         ThreadPoolExecutor(1) as exporter,
     ):
         report("Generating TPC-DS", 0.0)
-        generator.execute("CALL dsdgen(sf = ?)", [scale])
+        try:
+            # Not on the main thread, where DuckDB can swallow a KeyboardInterrupt.
+            exporter.submit(generator.execute, f"CALL dsdgen(sf = {scale:f})").result()
+        except KeyboardInterrupt:
+            generator.interrupt()
+            raise
         tables = dict(generator.execute(_COLUMNS).fetchall())
 
         def export(table: str) -> Path:

@@ -39,14 +39,16 @@ def up(
         raise InputError(f"--scale is {scale}: give 0, or a number from 0.01 to 10.")
     stopped = interrupt_on_signal()
     try:
-        _run(_overrides(config), port, state, scale)
+        _run(_overrides(config), port, state, scale, stopped)
     except BaseException:
         # A library may turn the interruption into an error of its own.
         if not stopped:
             raise
 
 
-def _run(overrides: dict[str, Any], port: int, state: Path | None, scale: float) -> None:
+def _run(
+    overrides: dict[str, Any], port: int, state: Path | None, scale: float, stopped: list[int]
+) -> None:
     from autoslo_cli.stack.local import local_stack
 
     with ExitStack() as running:
@@ -60,7 +62,8 @@ def _run(overrides: dict[str, Any], port: int, state: Path | None, scale: float)
             notes.append("Delays and the billing minimum are scaled down to seconds.")
         notes.append(f"Logs are in {stack.folder.path / 'logs'}. Ctrl-C stops everything.")
         stderr.print("\n".join(notes), soft_wrap=True)
-        while True:
+        # The interruption is lost if it lands in a finalizer, and later signals raise nothing.
+        while not stopped:
             time.sleep(_CHECK_INTERVAL_S)
             for process in stack.revive():
                 note = f"The {process.name} ended and was started again: see {process.log_path}."

@@ -1,4 +1,8 @@
+import signal
+import threading
 from contextlib import closing
+
+import pytest
 
 from autoslo_warehouse.local import tpcds
 from autoslo_warehouse.local.folder import hold_folder
@@ -6,12 +10,19 @@ from autoslo_warehouse.local.postgres import Postgres
 from tests.support.local_processes import run_sql
 
 
-def test_the_tables_are_loaded_once_analyzed_and_fit_every_query():
+def test_the_tables_are_loaded_whole_and_once_and_fit_every_query():
     with hold_folder() as folder:
         writer = Postgres(folder)
         writer.start_writer(8, None, {"fsync": "off", "default_statistics_target": "1"})
-        tpcds.load(writer, 0.01, lambda step, done: None)
 
+        ctrl_c = threading.Timer(0.05, signal.pthread_kill, [threading.get_ident(), signal.SIGUSR1])
+        usual = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt):
+            tpcds.load(writer, 0.01, lambda step, done: "Generating" in step and ctrl_c.start())
+        signal.signal(signal.SIGUSR1, usual)
+        assert run_sql(writer, "select to_regclass('call_center')") == [(None,)]
+
+        tpcds.load(writer, 0.01, lambda step, done: None)
         analyzed = """select count(*) from pg_class
                       where relkind = 'r' and relowner = current_user::regrole and reltuples > 0"""
         assert run_sql(writer, analyzed) == [(24,)]
