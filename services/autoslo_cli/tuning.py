@@ -149,7 +149,7 @@ def describe_plan(plan: "Plan", time_zone: str) -> str:
         return f"{datetime.fromtimestamp(plan.start_s + at_s, ZoneInfo(time_zone)):%H:%M}"
 
     def score(of: "Score") -> str:
-        bound = f"{of.violation_bound:.1%} with the margin"
+        bound = f"{of.violation_bound:.1%} with an allowance for luck"
         return f"{of.violation_rate:.1%} missed ({bound}), ${of.cost:,.2f}"
 
     spinups = [f"size {spinup.size} at {clock(spinup.at_s)}" for spinup in chosen.spinups]

@@ -28,7 +28,8 @@ def worker_job(template: Path, workers: int | None, run: str) -> Iterator[Callab
     """A `Launch` for redis_workers. With no `workers`, the manifest's parallelism stands."""
     manifest = _manifest(template, workers, run)
     with _api_client() as api_client:
-        job = _Job(client.BatchV1Api(api_client), manifest)
+        # The untyped API passes a manifest on as it is. The typed one would refuse `cpu: 1`.
+        job = _Job(client.CustomObjectsApi(api_client), manifest)
         job.create()
         try:
             yield job.inspect
@@ -75,13 +76,14 @@ class _Job:
         self._api, self._manifest = api, manifest
         self._name = manifest["metadata"]["name"]
         self._namespace = manifest["metadata"]["namespace"]
+        self._jobs = ("batch", "v1", self._namespace, "jobs")
 
     def create(self) -> None:
         for attempt in range(_CREATE_ATTEMPTS):
             time.sleep(0.1 * (2**attempt - 1))
             try:
-                self._api.create_namespaced_job(
-                    self._namespace, self._manifest, _request_timeout=_TIMEOUT_S
+                self._api.create_namespaced_custom_object(
+                    *self._jobs, self._manifest, _request_timeout=_TIMEOUT_S
                 )
                 return
             except (client.ApiException, HTTPError) as error:
@@ -95,21 +97,20 @@ class _Job:
     def inspect(self) -> str:
         where = f"`kubectl -n {self._namespace} describe job {self._name}`"
         try:
-            status = self._api.read_namespaced_job(
-                self._name, self._namespace, _request_timeout=_TIMEOUT_S
-            ).status
+            status = self._api.get_namespaced_custom_object(
+                *self._jobs, self._name, _request_timeout=_TIMEOUT_S
+            ).get("status", {})
         except (client.ApiException, HTTPError) as error:
             if getattr(error, "status", None) == HTTPStatus.NOT_FOUND:
                 raise InputError(f"The Job {self._name} was deleted during the run.") from None
             return f"The Job {self._name} cannot be read: {_explain(error)}"
-        for condition in (status and status.conditions) or ():
-            if condition.status == "True" and condition.type == "Failed":
-                raise InputError(
-                    f"The Job {self._name} failed ({condition.reason}): {condition.message}"
-                )
-        if status and status.active:
+        for condition in status.get("conditions") or ():
+            if (condition["type"], condition["status"]) == ("Failed", "True"):
+                reason, message = condition.get("reason"), condition.get("message")
+                raise InputError(f"The Job {self._name} failed ({reason}): {message}")
+        if active := status.get("active"):
             return (
-                f"The Job has {status.active} pods: check their image, and that they can be "
+                f"The Job has {active} pods: check their image, and that they can be "
                 f"scheduled and reach Redis. See {where}."
             )
         return f"The Job has no pod: check the namespace's quota and policies. See {where}."
@@ -117,9 +118,9 @@ class _Job:
     def delete(self) -> None:
         try:
             # Without a policy, the API leaves a Job's pods running.
-            self._api.delete_namespaced_job(
+            self._api.delete_namespaced_custom_object(
+                *self._jobs,
                 self._name,
-                self._namespace,
                 propagation_policy="Background",
                 _request_timeout=_TIMEOUT_S,
             )

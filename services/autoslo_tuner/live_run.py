@@ -13,7 +13,7 @@ from autoslo_core.errors import InputError
 from autoslo_core.knobs import Rules
 from autoslo_core.simulator import Spinup
 from autoslo_core.tuning.forecaster import HOUR_S, day_of
-from autoslo_core.tuning.plan import MAX_SPINUPS, Plan
+from autoslo_core.tuning.plan import MAX_OFFSET_S, MAX_SPINUPS, Plan
 from autoslo_runtime.settings import Settings
 from autoslo_runtime.settings.rules import configured_rules
 from autoslo_store.connection import Store, StoreUnavailableError
@@ -103,7 +103,10 @@ def publish(store: Store, settings: Settings, plan: Plan, turn: Turn) -> int:
     """A plan takes over at once, so it keeps what the old one still owes before its day begins."""
     if in_force := plan_in_force(store):
         old, now_s = in_force.plan, store.now_s()
-        owed = [s for s in old.schedule if now_s < s.at_s < plan.start_s and old.day < plan.day]
+        since_s = max(now_s, plan.start_s - MAX_OFFSET_S)
+        owed = [spinup for spinup in old.schedule if since_s < spinup.at_s < plan.start_s]
+        if old.day >= plan.day:  # Its initial fleet is for a day that the new plan now covers.
+            owed = [spinup for spinup in owed if spinup.at_s != old.start_s - old.lead_s]
         carried = [Spinup(spinup.at_s - plan.start_s, spinup.size) for spinup in owed]
         spinups = (*carried, *plan.configuration.spinups)[:MAX_SPINUPS]
         plan = replace(plan, configuration=replace(plan.configuration, spinups=spinups))

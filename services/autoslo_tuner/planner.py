@@ -58,7 +58,7 @@ def make_plan(
         [situation.templates[row] for row in drawn], [*rules.limits.sizes, *adopted]
     )
     study = Study(model, rules, adopted, forecasts, tuner.seed)
-    knobs = tuner.search_knobs(rules.spinup_delay_s)
+    knobs = tuner.search_knobs(rules)
     with workers(study) as run_chunks:
         tuned = tune(
             batch_simulator(run_chunks),

@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from itertools import islice
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from autoslo_store.work_queue import MAX_ATTEMPTS
 from autoslo_tuner import wire
 
 _POLL_S = 0.2
+_CHUNKS_AHEAD = 3  # For each worker.
 
 _study: Study  # In a worker process.
 
@@ -61,31 +63,31 @@ class _Pool:
 
     def run(self, chunks: Sequence[Chunk]) -> Generator[list[Result], None, None]:
         left, attempts = deque(map(wire.pack_chunk, chunks)), 0
+        # Only a few chunks are handed out ahead, so that closing this needs to cancel none.
+        futures: deque[Future[bytes]] = deque()
         while left:
-            futures: deque[Future[bytes]] = deque()
+            self._check()
             try:
-                futures.extend(self._executor.submit(_run, chunk) for chunk in left)
-                while futures:
-                    self._check()
-                    if wait([futures[0]], _POLL_S).done:
-                        results = wire.unpack_results(futures.popleft().result())
-                        left.popleft()
-                        attempts = 0
-                        yield results
+                for chunk in islice(left, len(futures), _CHUNKS_AHEAD * self._workers):
+                    futures.append(self._executor.submit(_run, chunk))
+                if not wait([futures[0]], _POLL_S).done:
+                    continue
+                results = wire.unpack_results(futures.popleft().result())
             except BrokenProcessPool:
-                futures.clear()
                 if (attempts := attempts + 1) == MAX_ATTEMPTS:
                     raise InputError(
                         "Worker processes keep dying. If memory is short, use fewer workers."
                     ) from None
+                futures.clear()
                 self._executor.shutdown()
                 self._executor = self._start()
-            finally:
-                for future in futures:
-                    future.cancel()
+            else:
+                left.popleft()
+                attempts = 0
+                yield results
 
     def close(self) -> None:
-        self._executor.shutdown(wait=False, cancel_futures=True)
+        self._executor.shutdown(wait=False)
         self._lifeline.close()
         self._their_end.close()
 

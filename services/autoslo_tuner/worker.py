@@ -27,7 +27,7 @@ def serve(settings: Settings) -> None:
         raise InputError(f"Workers are started by the tuner, which sets {RUN_VARIABLE}.")
     # As a container's first process, it would ignore SIGTERM. Another worker redoes its chunk.
     signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
-    name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+    name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(4)}"
     with closing(connect(settings.redis)) as store:
         work(Consumer(store, run, settings.tuner.lease_s, name), settings.tuner.lease_s)
     log.info("The run is over")

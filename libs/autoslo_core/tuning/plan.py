@@ -1,7 +1,6 @@
 """What a tuning run chooses, and the JSON in which it is stored."""
 
 import json
-import math
 from dataclasses import asdict, astuple, dataclass, replace
 from datetime import date
 
@@ -13,6 +12,7 @@ from autoslo_core.simulator import Spinup
 
 FORMAT_VERSION = 1
 MAX_SPINUPS = 256
+MAX_OFFSET_S = 2 * 86400
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,9 @@ def _check(plan: Plan) -> None:
             min(knobs.window_s, knobs.min_observations, knobs.min_completions) > 0
         ),
         "cluster sizes must be positive": all(0 < size < 2**31 for size in sizes),
-        "each spinup must have a time": all(math.isfinite(each.at_s) for each in chosen.spinups),
+        "spinups must be within two days of its start": all(
+            abs(spinup.at_s) <= MAX_OFFSET_S for spinup in chosen.spinups
+        ),
         f"it may have up to {MAX_CLUSTERS} initial clusters and {MAX_SPINUPS} spinups": (
             len(chosen.initial_sizes) <= MAX_CLUSTERS and len(chosen.spinups) <= MAX_SPINUPS
         ),

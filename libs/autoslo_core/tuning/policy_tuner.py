@@ -3,10 +3,11 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
 
 import numpy as np
 
+from autoslo_core.errors import InputError
 from autoslo_core.knobs import Policy, Rules
 from autoslo_core.tuning.batch import SimulateBatch, Study
 from autoslo_core.tuning.configuration_tuner import tune_configuration
@@ -16,9 +17,10 @@ from autoslo_core.tuning.plan import Configuration, Score
 from autoslo_core.tuning.spinup_scheduler import fits_limits, schedule_spinups
 
 # Multiples of the configured risk price. The coarse ones are tried with every fleet, since a
-# fleet can only be judged at a price that suits it.
+# fleet can only be judged at a price that suits it. A steered price finds its own level.
 _COARSE_PRICES = (1.0, 0.1, 0.01, 10.0)
-_FINE_PRICES = (0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0)
+_STEERED_PRICES = (1.0, 0.1)
+_FINE_PRICES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _MAX_FLEET_SIZES = 4
 _FINALISTS = 2
 
@@ -84,9 +86,10 @@ def _search(
     rules, best = study.rules, in_force
     if rules.autoscale:
         fleets = [(), *_standing_fleets(study, knobs)]
+        coarse = _STEERED_PRICES if rules.is_steered else _COARSE_PRICES
         options = [
             replace(configured, violation_price=price, initial_sizes=fleet, standing=bool(fleet))
-            for price in _prices(rules, knobs, _COARSE_PRICES)
+            for price in _prices(rules, knobs, coarse)
             for fleet in fleets
         ]
         steps.begin("Trying standing fleets", 0.3, len(options))
@@ -125,9 +128,18 @@ def _standing_fleets(study: Study, knobs: SearchKnobs) -> list[tuple[int, ...]]:
         sizes = sorted(set(limits.sizes))
         spread = np.linspace(0, len(sizes) - 1, min(len(sizes), _MAX_FLEET_SIZES))
         some = tuple(sizes[round(position)] for position in spread)
-        pairs = itertools.combinations_with_replacement(some, 2)
-        many = [(size,) * count for size in (some[0], some[-1]) for count in (4, 8)]
-        fleets = (*((size,) for size in some), *pairs, some, some * 2, *many)
+        most = limits.max_clusters - len(study.adopted_sizes)
+        room = (limits.max_total_size or inf) - sum(study.adopted_sizes)
+        alike = [
+            (size,) * int(min(count, most, room / size))
+            for count in (2, 4, 1, 6, most)
+            for size in some
+        ]
+        fleets = (*alike, some, some * 2, *itertools.pairwise(some))
+    elif barred := {size for fleet in fleets for size in fleet} - set(limits.sizes):
+        raise InputError(
+            f"tuner.standing_fleets has size {min(barred)}, and scaling.sizes has not."
+        )
     distinct = dict.fromkeys(tuple(sorted(fleet)) for fleet in fleets if fleet)
     return [fleet for fleet in distinct if fits_limits(study.adopted_sizes + fleet, limits)]
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
+from autoslo_core.knobs import Rules
 from autoslo_core.tuning.knobs import (
     DEFAULT_GRID,
     Aggregate,
@@ -143,11 +144,12 @@ class TunerSettings(Listener):
         default=SearchKnobs.aggregate,
         description="Over forecasts: `mean`, `median`, `p90`, `p95` or `max` (α).",
     )
-    margin: float = Field(
-        default=SearchKnobs.margin,
+    margin: float | None = Field(
+        default=None,
         ge=0,
         le=10,
-        description="For the model's error: at 0.1, a simulated violation rate counts 1.1 times.",
+        description="For the model's error: at 0.1, a simulated violation rate counts 1.1 times. "
+        "By default 0.1, or 0 where the router steers its price, which corrects that error.",
     )
     standing_fleets: tuple[tuple[PositiveInt, ...], ...] | None = Field(
         default=None,
@@ -210,16 +212,17 @@ class TunerSettings(Listener):
     def forecast_knobs(self) -> ForecastKnobs:
         return ForecastKnobs(**dict(self.forecast))
 
-    def search_knobs(self, spinup_delay_s: float) -> SearchKnobs:
+    def search_knobs(self, rules: Rules) -> SearchKnobs:
+        margin = 0.0 if rules.is_steered else SearchKnobs.margin
         return SearchKnobs(
             aggregate=self.aggregate,
-            margin=self.margin,
+            margin=margin if self.margin is None else self.margin,
             standing_fleets=self.standing_fleets,
             violation_prices=self.violation_prices,
             max_spinups=self.max_spinups,
             max_attempts=self.max_attempts,
             delinquent_share=self.delinquent_share,
-            lead_s=1.2 * spinup_delay_s if self.lead_s is None else self.lead_s,
+            lead_s=1.2 * rules.spinup_delay_s if self.lead_s is None else self.lead_s,
             strategy=self.strategy,
             grid=dict(self.grid),
             max_candidates=self.max_candidates,
