@@ -2,8 +2,12 @@
 
 import json
 import re
+from contextlib import closing
+from dataclasses import replace
+from types import SimpleNamespace
 
 import grpc
+import kubernetes_validate
 import pytest
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
@@ -11,8 +15,14 @@ from opentelemetry.sdk.trace import TracerProvider
 
 import autoslo
 from autoslo.v1 import router_pb2
+from autoslo_model.model import Model
+from autoslo_model.model_file import pack
+from autoslo_runtime.settings.redis import RedisSettings
+from autoslo_store.connection import connect
+from autoslo_store.models import push_model
 from tests.support.chart import ROOT
 from tests.support.installation import SECOND_QUERY_TOKEN, SERVICES, install
+from tests.support.kubernetes_api import kubernetes_api
 from tests.support.local_processes import eventually
 
 LITERAL = "card-4111-1111"
@@ -149,8 +159,84 @@ def test_no_literal_and_no_secret_reaches_a_log_a_trace_or_a_metric(installed):
     call = (trace_id, "autoslo.v1.RouterService/Execute")
     eventually(lambda: [(s.trace_id, s.name) for s in collector.spans()].count(call) == 4)
     logs = installed.logs()
-    database_log = installed.node.process("trial-writer").log_path.read_text()
+    database_log = installed.node.output("trial-writer")
     emitted = "".join([*logs.values(), database_log, installed.scrape(), str(collector.spans())])
     assert [text for text in (LITERAL, *installed.secret.values()) if text in emitted] == []
     for name, log in logs.items():
         assert json.loads(log.splitlines()[0])["service"] == name
+
+
+def allows(role, http_method, path):
+    group, resource, name = re.match(r"/apis/(\w+)/v1/namespaces/\w+/(\w+)/?([^?]*)", path).groups()
+    verb = {"POST": "create", "GET": "get" if name else "list", "DELETE": "delete"}[http_method]
+    return any(
+        group in rule["apiGroups"]
+        and resource in rule["resources"]
+        and verb in rule["verbs"]
+        and name in rule.get("resourceNames", [name])
+        for rule in role["rules"]
+    )
+
+
+@pytest.fixture(scope="module")
+def tuned(installed, tmp_path_factory):
+    """One run of the CronJob's command, on the queries that the installation has seen."""
+    node, calls = installed.node, []
+    with installed.connect() as connection:
+        for number in range(20):
+            connection.execute("select name from products where id = %s", [number]).fetchall()
+
+    with kubernetes_api(start=None) as api:
+
+        class Recording(api.RequestHandlerClass):
+            def log_request(self, *_):
+                calls.append((self.command, self.path))
+
+        api.RequestHandlerClass = Recording
+        kubeconfig = api.write_kubeconfig(tmp_path_factory.mktemp("tuner") / "kubeconfig")
+        # In place of the service account's token.
+        with node.running("tuner", KUBECONFIG=str(kubeconfig)) as tuner:
+            eventually(lambda: api.created or tuner.poll() is not None, timeout_s=240)
+            assert api.created, node.output("tuner")
+            # With no worker yet, the run waits, and so its server stays up.
+            methods = check_every_method(installed, "tuner")
+            (job,) = api.created
+            with node.running("worker", job["spec"]["template"]) as worker:
+                api.pods.append(worker)
+                exit_code = tuner.wait(240)
+    return SimpleNamespace(exit_code=exit_code, job=job, calls=calls, methods=methods)
+
+
+def test_the_cronjobs_command_publishes_a_plan_within_its_role(installed, tuned):
+    assert tuned.exit_code == 0, installed.node.output("tuner") + installed.node.output("worker")
+    eventually(lambda: json.loads(exec_in_router(installed, "status", "--json"))["plan"])
+    kubernetes_validate.validate(tuned.job, "1.37", strict=True)
+    assert [owner["uid"] for owner in tuned.job["metadata"]["ownerReferences"]] == ["uid-of-tuner"]
+    role = installed.node.release.one("Role", "tuner")
+    assert {method for method, _ in tuned.calls} == {"POST", "GET", "DELETE"}
+    assert [call for call in tuned.calls if not allows(role, *call)] == []
+
+
+def test_every_method_of_the_tuner_refuses_a_caller_without_its_role(tuned):
+    assert tuned.methods == methods_in("tuner.proto")
+
+
+def test_every_metric_that_the_dashboard_and_alerts_name_is_exported(installed, tuned):
+    release, predictor = installed.node.release, installed.node.process("predictor")
+    monitoring = [release.one(kind, "monitoring") for kind in ("ConfigMap", "PrometheusRule")]
+    named = set(re.findall(r"\bautoslo_\w+", str(monitoring)))
+    # Two of them need a fallback, and a model other than the starter.
+    predictor.stop()
+    with installed.connect() as connection:
+        connection.execute("select count(*) from products").fetchall()
+    url = f"redis://{installed.node.address('valkey', 'redis')}"
+    redis = RedisSettings(url=url, password=installed.secret["redis-password"], timeout_s=60)
+    with closing(connect(redis)) as store:
+        push_model(store, Model(pack(replace(Model.starter().parts, trained_on=1))))
+    installed.node.start("predictor")
+    installed.node.wait_until_ready("predictor")
+
+    assert len(named) > 15
+    eventually(lambda: named <= set(re.findall(r"^\w+", installed.scrape(), re.MULTILINE)))
+    by_otlp = {name.removesuffix("_bucket") for name in named}
+    eventually(lambda: by_otlp <= installed.collector.metric_names())

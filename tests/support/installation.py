@@ -79,7 +79,7 @@ class Installation:
         return "".join(direct.open(url, timeout=60).read().decode() for url in urls)
 
     def logs(self):
-        return {name: self.node.process(name).log_path.read_text() for name in SERVICES}
+        return {name: self.node.output(name) for name in SERVICES}
 
 
 def values(collector_port):

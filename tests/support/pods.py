@@ -11,6 +11,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import grpc
@@ -70,6 +71,21 @@ class Node:
         return subprocess.run(
             job.command, env=job.env, cwd=job.cwd, capture_output=True, text=True, timeout=240
         )
+
+    @contextmanager
+    def running(self, name, pod=None, **more_env):
+        """A Job's pod, as a Popen."""
+        job = self.job(name, pod)
+        with self.process(name).log_path.open("a") as log:
+            options = {"env": job.env | more_env, "cwd": job.cwd, "stdout": log, "stderr": log}
+            with subprocess.Popen(job.command, **options) as process:
+                try:
+                    yield process
+                finally:
+                    process.kill()
+
+    def output(self, name):
+        return self.process(name).log_path.read_text()
 
     def probe(self, name, kind):
         probe = _container(self.release.pods[name])[kind]
