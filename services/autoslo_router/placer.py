@@ -109,6 +109,10 @@ class Placer:
         await self._store.close()
         self._blocking_store.close()
 
+    @property
+    def fleet(self) -> SharedFleet:
+        return self._fleet
+
     async def _do_slow_chores(self) -> None:
         if self._fleet.is_online:
             with suppress(StoreUnavailableError):
