@@ -1,6 +1,5 @@
 """The one reader of query logs, behind every command that takes one."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -80,7 +79,7 @@ def read_records(
     # Every header is checked before the first, perhaps long, read.
     tables = [Table(Path(path), KNOWN_COLUMNS, options.encoding) for path in paths]
     readers = [RowReader(table, options) for table in tables]
-    starts: dict[tuple[str, float], float] = {}
+    starts: dict[str, float] = {}
     for done, (table, reader) in enumerate(zip(tables, readers, strict=True)):
         for count, record in enumerate(reader.records(skipped)):
             if progress and count % _ROWS_PER_REPORT == 0:
@@ -98,14 +97,14 @@ def describe_skipped(skipped: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {reason}" for reason, count in Counter(skipped).most_common())
 
 
-def _is_new(record: Record, starts: dict[tuple[str, float], float]) -> bool:
+def _is_new(record: Record, starts: dict[str, float]) -> bool:
     """An id alone is not enough: two clusters, or two runs, may each count from 1."""
-    name, start_s = f"{record.cluster}\0{record.query_id}", record.start_s
-    for key in ((name, math.floor(start_s)), (f"{name}\0", start_s)):
-        if (known_s := starts.get(key)) is None:
-            starts[key] = start_s
-            return True
+    start_s = record.start_s
+    key = f"{record.cluster}\0{record.query_id}\0{int(start_s)}"
+    while (known_s := starts.get(key)) is not None:
         # One export may have kept only milliseconds, or whole seconds.
         if abs(known_s - start_s) < 0.000_999_5 or known_s % 1 == 0 or start_s % 1 == 0:
             return False
-    return False
+        key += f"\0{start_s}"
+    starts[key] = start_s
+    return True
