@@ -8,9 +8,10 @@ from autoslo_store.connection import Store
 _HOLD = """
 local holder = redis.call('GET', KEYS[1])
 if holder == ARGV[1] then
-  redis.call('PEXPIRE', KEYS[1], ARGV[3])
+  -- Not PEXPIRE, which a full Redis allows: the holder must learn that it cannot write.
+  redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[3])
   return 'kept'
-elseif holder then
+elseif holder and holder ~= ARGV[2] then
   return 'refused'
 end
 redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
@@ -36,13 +37,15 @@ class Lease:
         self._duration_s = duration_s
         self._hold = store.redis.register_script(_HOLD)
         self._until_s = 0.0
+        # Kept until it is known to be taken: a call that timed out may yet take the lease with it.
+        self._next_token = secrets.token_hex(16)
 
     def hold(self) -> bool:
         """Renews the lease, or takes it if it is free. `token` changes when it was taken."""
-        sent_at_s, fresh = time.monotonic(), secrets.token_hex(16)
+        sent_at_s, fresh = time.monotonic(), self._next_token
         answer = self._hold([self.key], [self.token, fresh, round(self._duration_s * 1000)])
         if answer == b"taken":
-            self.token = fresh
+            self.token, self._next_token = fresh, secrets.token_hex(16)
         self._until_s = 0.0 if answer == b"refused" else sent_at_s + self._duration_s
         return bool(answer != b"refused")
 
@@ -50,6 +53,10 @@ class Lease:
     def is_held(self) -> bool:
         """By the local clock, for acts outside Redis. It lapses before Redis lets another in."""
         return time.monotonic() < self._until_s
+
+    def shorten(self) -> None:
+        """Whoever holds it, it ends within its duration. For when Redis's clock was set back."""
+        self._store.redis.pexpire(self.key, round(self._duration_s * 1000), lt=True)
 
     def release(self) -> None:
         self._until_s = 0.0

@@ -1,6 +1,7 @@
 """Bounded pools of connections. They send no SQL of their own accord, which would be billed."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Collection
@@ -13,11 +14,17 @@ from autoslo_warehouse.provider import Endpoint, Provider, ProviderError
 
 # Well inside Redshift's hour, and the 350 s after which an AWS NAT gateway forgets a flow.
 MAX_IDLE_S = 300.0
+# A cluster that has left a caller waiting for so long is probed: it may be slow, or hung.
+SILENCE_S = 1.0
 MAX_UNANSWERED = 3
 _RECONNECT_PAUSE_S = 0.5
 
 Target = tuple[str, Endpoint]
 """A cluster's name and endpoint. A name can come back with another endpoint."""
+
+
+class Unanswered(CannotConnect):
+    """The cluster failed a probe while the caller waited for a connection."""
 
 
 @dataclass
@@ -28,8 +35,14 @@ class _Pool:
     busy: set[Connection] = field(default_factory=set)
     # Callers that hold a slot or wait for one.
     users: int = 0
-    # Probes in a row, while the cluster was out of routing.
-    unanswered: int = 0
+    # The waits for a connection of those who could use another cluster.
+    movable: set[asyncio.Timeout] = field(default_factory=set)
+    # When the first caller came since the cluster's latest sign of life.
+    asked_s: float = math.inf
+    unanswered: int = 0  # Probes in a row.
+
+    def note_life(self) -> None:
+        self.asked_s, self.unanswered = math.inf, 0
 
     def take_idle(self) -> Connection | None:
         while self.idle:
@@ -57,18 +70,19 @@ class Pools:
         return target in self._pools and self._pools[target].slots.locked()
 
     @asynccontextmanager
-    async def connection(self, target: Target, *, plain_read: bool) -> AsyncIterator[Connection]:
-        """A clean connection. A statement that is still running when the block ends is stopped."""
+    async def connection(
+        self, target: Target, *, plain_read: bool, movable: bool = False
+    ) -> AsyncIterator[Connection]:
+        """A clean connection. A statement that is still running when the block ends is stopped.
+
+        A `movable` caller could use another cluster, and is not kept waiting for one that hangs.
+        """
         if (pool := self._pools.get(target)) is None:
             pool = self._pools[target] = _Pool(asyncio.Semaphore(self._max_connections))
         pool.users += 1
+        pool.asked_s = min(pool.asked_s, time.monotonic())
         try:
-            await pool.slots.acquire()
-            try:
-                connection = pool.take_idle() or await self._connect(target)
-            except BaseException:
-                pool.slots.release()
-                raise
+            connection = await self._take(target, pool, movable)
         except BaseException:
             pool.users -= 1
             raise
@@ -97,22 +111,34 @@ class Pools:
             task.add_done_callback(lambda _: self._probes.pop(target))
         return await asyncio.shield(task)
 
-    async def sweep(self, ready: Collection[Target]) -> None:
-        """Closes unwanted connections, and frees the statements stuck on a cluster that hangs."""
+    async def sweep(self, ready: Collection[Target]) -> list[Target]:
+        """Closes unwanted connections, and frees the statements stuck on a cluster that hangs.
+
+        Returns the clusters that failed a probe. Only those with a caller are probed.
+        """
+        now_s, doubted = time.monotonic(), []
         for target, pool in list(self._pools.items()):
-            if target in ready:
-                pool.unanswered = 0
-                pool.close_idle(time.monotonic() - MAX_IDLE_S)
-                continue
-            pool.close_idle()
+            pool.close_idle(now_s - MAX_IDLE_S if target in ready else math.inf)
             if not pool.users:
-                del self._pools[target]
+                pool.note_life()
+                if target not in ready:
+                    del self._pools[target]
+            elif target not in ready or now_s - pool.asked_s >= SILENCE_S:
+                doubted.append((target, pool))
+        answers = await asyncio.gather(*(self.answers(target) for target, _ in doubted))
+        silent = []
+        for (target, pool), answered in zip(doubted, answers, strict=True):
+            if answered:  # It is slow or draining, and its statements run to their end.
+                pool.note_life()
                 continue
-            # One that is only draining answers, and its statements run to their end.
-            pool.unanswered = 0 if await self.answers(target) else pool.unanswered + 1
+            silent.append(target)
+            pool.unanswered += 1
+            while pool.movable and any(other != target for other in ready):
+                pool.movable.pop().reschedule(0)
             if pool.unanswered >= MAX_UNANSWERED:
                 for connection in pool.busy:
                     connection.sever()
+        return silent
 
     async def close(self) -> None:
         """Waits for the statements of cancelled callers to stop: a closed socket may not do it."""
@@ -120,6 +146,25 @@ class Pools:
             await asyncio.sleep(0.01)
         for pool in self._pools.values():
             pool.close_idle()
+
+    async def _take(self, target: Target, pool: _Pool, movable: bool) -> Connection:
+        if not pool.slots.locked() and (connection := pool.take_idle()):
+            await pool.slots.acquire()  # It does not wait.
+            return connection
+        try:
+            async with asyncio.timeout(None) as wait:
+                if movable:
+                    pool.movable.add(wait)
+                await pool.slots.acquire()
+                try:
+                    return pool.take_idle() or await self._connect(target)
+                except BaseException:
+                    pool.slots.release()
+                    raise
+        except TimeoutError:
+            raise Unanswered("it does not answer") from None
+        finally:
+            pool.movable.discard(wait)
 
     async def _connect(self, target: Target) -> Connection:
         started_s = time.monotonic()
@@ -148,6 +193,7 @@ class Pools:
             keep = await connection.reset(ran_plain_read=plain_read)
         finally:
             if keep:
+                pool.note_life()
                 pool.idle.append((time.monotonic(), connection))
             else:
                 connection.close()

@@ -20,6 +20,7 @@ from autoslo_runtime.server import Api
 from autoslo_runtime.settings import Settings, parse_settings
 from autoslo_store.connection import Store, StoreUnavailableError
 from autoslo_store.fleet import commit_fleet, read_fleet
+from autoslo_store.holds import hold_removals
 from autoslo_store.in_force import InForce, apply_slo
 from autoslo_store.journal import AuditEntry, read_audit, record_audit
 
@@ -36,11 +37,14 @@ _CODES = (
 )
 
 
-def operator_api(settings: Settings, store: Store, catalog: Catalog) -> Api:
+def operator_api(
+    settings: Settings, store: Store, catalog: Catalog, warnings: Callable[[], list[str]]
+) -> Api:
+    """`warnings` says what this autoscaler lacks, which Redis does not show."""
     return Api(
         pb.DESCRIPTOR.services_by_name["AutoscalerService"],
         autoscaler_pb2_grpc.add_AutoscalerServiceServicer_to_server,
-        _Servicer(settings, store, catalog),
+        _Servicer(settings, store, catalog, warnings),
         query_methods=["GetStatus"],
     )
 
@@ -62,10 +66,13 @@ def _caller(context: Context) -> str:
 
 
 class _Servicer(autoscaler_pb2_grpc.AutoscalerServiceServicer):
-    def __init__(self, settings: Settings, store: Store, catalog: Catalog) -> None:
+    def __init__(
+        self, settings: Settings, store: Store, catalog: Catalog, warnings: Callable[[], list[str]]
+    ) -> None:
         self._settings = settings
         self._store = store
         self._catalog = catalog
+        self._warnings = warnings
         self._known = InForce(store, settings)
         self._refreshing = threading.Lock()
 
@@ -96,9 +103,20 @@ class _Servicer(autoscaler_pb2_grpc.AutoscalerServiceServicer):
         self, request: pb.GetStatusRequest, context: Context
     ) -> pb.GetStatusResponse:
         store, settings = self._store, self._settings
-        return await _run(
+        status = await _run(
             context, lambda: read_status(store, settings, self._in_force(), request.decisions)
         )
+        status.warnings.extend(self._warnings())
+        return status
+
+    async def HoldRemovals(
+        self, request: pb.HoldRemovalsRequest, context: Context
+    ) -> pb.HoldRemovalsResponse:
+        def hold() -> list[str]:
+            hold_removals(self._store, self._settings.routing.lease_s)
+            return [each.name for each in read_fleet(self._store).clusters if not each.is_live]
+
+        return pb.HoldRemovalsResponse(leaving=await _run(context, hold))
 
     async def AddCluster(
         self, request: pb.AddClusterRequest, context: Context

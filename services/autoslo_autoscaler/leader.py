@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 
 from autoslo_autoscaler.adviser import Adviser
+from autoslo_autoscaler.clock_jump import Jump, JumpWatch, discount
 from autoslo_autoscaler.draft import Draft
 from autoslo_autoscaler.life_cycle import Listing, Report
 from autoslo_autoscaler.provider_calls import ProviderCalls
@@ -21,6 +22,7 @@ from autoslo_store import placements, reservoir
 from autoslo_store.connection import Store, StoreUnavailableError
 from autoslo_store.events import MAX_EVENTS, Event, cursor_at, position, read_events
 from autoslo_store.fleet import UNREACHABLE, FleetState, Mode, State, commit_fleet, read_fleet
+from autoslo_store.holds import are_removals_held, shorten_hold
 from autoslo_store.in_force import InForce
 from autoslo_store.lease import Lease
 from autoslo_store.loans import is_on_loan
@@ -72,8 +74,13 @@ class Leader:
         self._lease = Lease(store, LEASE, settings.autoscaler.lease_s)
         self._tenure: _Tenure | None = None
         self._last_seen: FleetState | None = None
-        self._is_online = True
+        self._jumps = JumpWatch(remember_s=settings.routing.lease_s)
+        self._redis_problem = ""
         self._feed_at_s = 0.0
+
+    def warnings(self) -> list[str]:
+        problem = self._redis_problem
+        return [f"Scaling stands still. {problem}"] if problem else []
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -95,14 +102,14 @@ class Leader:
             else:
                 self._stand_by()
         except StoreUnavailableError as error:
-            if self._is_online:
+            if not self._redis_problem:
                 log.warning("Scaling stands still. %s", error)
-            self._is_online = False
+            self._redis_problem = str(error)
             if self._tenure is not None:
                 self._tenure.steady_since_s = None
         else:
-            self._is_online = True
-        metrics.DEGRADED.set(not self._is_online, "redis")
+            self._redis_problem = ""
+        metrics.DEGRADED.set(bool(self._redis_problem), "redis")
         metrics.LEADER.set(self._lease.is_held)
         if not self._lease.is_held:
             for gauge in _LEADER_GAUGES:
@@ -112,8 +119,18 @@ class Leader:
         if self._tenure is not None:
             log.info("Another autoscaler leads now")
         self._tenure = None
+        self._read_clock()  # A jump forward ends the leader's lease, so a standby must see it too.
         if (state := read_fleet(self._store)).version:
             self._last_seen = state
+
+    def _read_clock(self) -> tuple[float, Jump | None]:
+        sent_at_s = time.monotonic()
+        now_s = self._store.now_s()
+        jump = self._jumps.observe(now_s, sent_at_s, time.monotonic())
+        if jump is not None and jump.by_s < 0:  # Keys expire by that clock.
+            self._lease.shorten()
+            shorten_hold(self._store, self._settings.routing.lease_s)
+        return now_s, jump
 
     def _current_tenure(self) -> _Tenure:
         lease, token = self._lease, self._lease.token
@@ -131,9 +148,13 @@ class Leader:
 
     def _lead(self, tenure: _Tenure) -> None:
         self._in_force.refresh()
-        state, now_s = read_fleet(self._store), self._store.now_s()
+        state, (now_s, jump) = read_fleet(self._store), self._read_clock()
         observed = self._observe(tenure, state, now_s)
+        if self._read_clock()[1] is not jump:
+            return  # What was observed may be from either side of it.
         draft = Draft(state, self._settings, self._in_force.rules, self._provider, now_s)
+        if jump is not None and state.version:
+            discount(draft, tenure.copy, jump)
         if not step(draft, observed):
             tenure.listing = None
             tenure.calls.start_due(state, tenure.copy, now_s)
@@ -175,6 +196,8 @@ class Leader:
             tenure.copy, tenure.steady_since_s = FleetCopy(), None
         if tenure.steady_since_s is None or tenure.steady_since_s > now_s:
             tenure.steady_since_s = now_s
+        # Routers renew, and restore what Redis lacks, three times in a lease.
+        is_steady = now_s - tenure.steady_since_s >= lease_s / 3
         return Observed(
             tenure.copy,
             tenure.reports,
@@ -182,8 +205,7 @@ class Leader:
             tenure.events,
             tenure.advice,
             self._in_force.plan,
-            # Routers renew, and restore what Redis lacks, three times in a lease.
-            is_settled=now_s - tenure.steady_since_s >= lease_s / 3,
+            is_settled=is_steady and not are_removals_held(self._store),
             last_seen=self._last_seen,
         )
 

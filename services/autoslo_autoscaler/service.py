@@ -27,11 +27,11 @@ async def _serve(settings: Settings) -> None:
     stop, halt = stop_on_signal(), threading.Event()
     provider = make_provider(settings)
     with closing(connect(settings.redis)) as store, ThreadPoolExecutor(_MAX_THREADS) as executor:
-        api = operator_api(settings, store, provider)
+        leader = Leader(settings, store, provider, executor)
+        api = operator_api(settings, store, provider, leader.warnings)
         async with grpc_server(settings, settings.autoscaler, api, ready=False) as server:
             # Before the lease is taken: compiling would stall a leader for longer than it lasts.
             await asyncio.to_thread(warm_up, configured_rules(settings))
-            leader = Leader(settings, store, provider, executor)
             leading = asyncio.create_task(asyncio.to_thread(leader.run, halt))
             try:
                 await server.set_ready(True)

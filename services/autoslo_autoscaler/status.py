@@ -12,6 +12,7 @@ from autoslo_runtime.settings import Settings
 from autoslo_store import models, placements
 from autoslo_store.connection import Store
 from autoslo_store.fleet import UNREACHABLE, Day, FleetState, Mode, read_fleet
+from autoslo_store.holds import are_removals_held
 from autoslo_store.in_force import InForce
 from autoslo_store.journal import read_decisions
 from autoslo_store.lease import is_taken
@@ -84,6 +85,8 @@ def _warnings(
     warnings = []
     if not is_taken(store, LEASE):
         warnings.append("No autoscaler leads, so nothing is scaled.")
+    if are_removals_held(store):
+        warnings.append("A router works without Redis, so no cluster is removed.")
     if not state.version:
         warnings.append("The fleet is not built yet. If this lasts, run `autoslo config check`.")
     if state.ledger.rebuilt_s is not None and now_s - state.ledger.rebuilt_s < _DAY_S:

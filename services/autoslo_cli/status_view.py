@@ -27,24 +27,29 @@ _STATE_STYLES = {"ready": "green", "unreachable": "red"}
 
 
 def document(status: pb.GetStatusResponse) -> dict[str, Any]:
-    return {
+    """A partial status has the same keys, with null for what the router does not know."""
+    known = {
         "time_s": status.time_s,
+        "partial": status.partial,
+        "clusters": [fields_of(cluster) for cluster in status.clusters],
+        "decisions": [fields_of(decision) for decision in status.decisions],
+        "warnings": list(status.warnings),
+    }
+    rest = {
         "mode": _MODES.get(status.mode),
         "fixed_fleet": status.fixed_fleet,
-        "clusters": [fields_of(cluster) for cluster in status.clusters],
         "caps": fields_of(status.caps),
         "today": fields_of(status.today),
         "target": status.target,
         "violation_price": status.violation_price if status.HasField("violation_price") else None,
         "plan": status.plan or None,
         "model": status.model,
-        "decisions": [fields_of(decision) for decision in status.decisions],
-        "warnings": list(status.warnings),
     }
+    return known | (dict.fromkeys(rest) if status.partial else rest)
 
 
 def render(status: pb.GetStatusResponse) -> RenderableType:
-    parts: list[RenderableType] = [_summary(status)]
+    parts: list[RenderableType] = [] if status.partial else [_summary(status)]
     parts += [Text(f"Warning: {warning}", "yellow") for warning in status.warnings]
     parts += ["", _clusters(status)]
     if status.decisions:

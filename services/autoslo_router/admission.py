@@ -1,5 +1,7 @@
 """Bounds what a router holds at once, and refuses the rest quickly."""
 
+import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +10,7 @@ from autoslo_runtime.telemetry import metrics
 MAX_IN_FLIGHT_BYTES = 128 << 20
 # A flood of large statements must not shut out ordinary ones.
 _ALWAYS_FITS_BYTES = 64 << 10
+_WARN_FOR_S = 10.0
 
 
 class Overloaded(Exception):
@@ -19,15 +22,21 @@ class Admission:
         self._max_in_flight = max_in_flight
         self._in_flight = 0
         self._bytes = 0
+        self._refused_at_s = -math.inf
         metrics.QUERIES_IN_FLIGHT.set(0)
+
+    def warnings(self) -> list[str]:
+        if time.monotonic() - self._refused_at_s > _WARN_FOR_S:
+            return []
+        return [f"This router was full within the last {_WARN_FOR_S:g} s, and refused statements."]
 
     @contextmanager
     def admit(self, size: int) -> Iterator[None]:
         """Counts a statement of `size` bytes while the block runs."""
         if self._in_flight >= self._max_in_flight:
-            raise _refuse(f"{self._max_in_flight} statements (router.max_in_flight)")
+            raise self._refuse(f"{self._max_in_flight} statements (router.max_in_flight)")
         if size > _ALWAYS_FITS_BYTES and self._bytes + size > MAX_IN_FLIGHT_BYTES:
-            raise _refuse(f"{MAX_IN_FLIGHT_BYTES >> 20} MB of statements")
+            raise self._refuse(f"{MAX_IN_FLIGHT_BYTES >> 20} MB of statements")
         self._count(1, size)
         try:
             yield
@@ -39,7 +48,9 @@ class Admission:
         self._bytes += size
         metrics.QUERIES_IN_FLIGHT.set(self._in_flight)
 
-
-def _refuse(limit: str) -> Overloaded:
-    metrics.REJECTED.add()
-    return Overloaded(f"The router is at its limit of {limit}. Nothing was run: try again later.")
+    def _refuse(self, limit: str) -> Overloaded:
+        self._refused_at_s = time.monotonic()
+        metrics.REJECTED.add()
+        return Overloaded(
+            f"The router is at its limit of {limit}. Nothing was run: try again later."
+        )

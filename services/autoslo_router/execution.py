@@ -18,7 +18,7 @@ from autoslo_sql.kind import Kind
 from autoslo_store.events import Outcome
 from autoslo_warehouse.batches import Batch, Header, StatementError, Unsupported
 from autoslo_warehouse.connection import QUERY_CANCELED, CannotConnect, Connection, ConnectionLost
-from autoslo_warehouse.pool import Pools
+from autoslo_warehouse.pool import Pools, Unanswered
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,9 @@ class Execution:
         )
         async with (
             asyncio.timeout_at(self._query.deadline_s),
-            self._pools.connection(target, plain_read=not self._may_write) as connection,
+            self._pools.connection(
+                target, plain_read=not self._may_write, movable=not self._query.writer
+            ) as connection,
         ):
             if self._may_write:
                 # As late as can be: until now, the caller could still move to another router.
@@ -125,7 +127,7 @@ class Execution:
             log.warning("Cannot connect to cluster %s: %s", placement.cluster, error)
             self._avoid.add(placement.cluster)
             # A refused login or a full server is no reason to have the cluster replaced.
-            if not await self._pools.answers(target):
+            if not isinstance(error, Unanswered) and not await self._pools.answers(target):
                 await self._placer.report_dead(placement.cluster)
             return True
         if isinstance(error, ConnectionLost):

@@ -1,26 +1,37 @@
 """The router's process."""
 
 import asyncio
+import gc
+import logging
+import sys
 from contextlib import AsyncExitStack
 
-from autoslo.v1 import router_pb2, router_pb2_grpc
+import uvloop
+
+from autoslo.v1 import autoscaler_pb2_grpc, router_pb2, router_pb2_grpc
+from autoslo_router.cut_off import hold_removals_while_offline
 from autoslo_router.operator_relay import operator_api
 from autoslo_router.placer import Placer
 from autoslo_router.plan_collector import PlanCollector
 from autoslo_router.preparation import Preparer
 from autoslo_router.routing import Routing
 from autoslo_router.servicer import RouterServicer
+from autoslo_runtime.channel import open_channel
 from autoslo_runtime.server import Api, check_port, grpc_server, stop_on_signal
 from autoslo_runtime.settings import Settings
 from autoslo_warehouse.factory import make_provider
 from autoslo_warehouse.pool import Pools
 from autoslo_warehouse.provider import Dialect
 
+log = logging.getLogger(__name__)
+
 _SWEEP_INTERVAL_S = 1.0
 
 
 def serve(settings: Settings) -> None:
-    asyncio.run(_main(settings))
+    # Numba loads SciPy's linear algebra if it can: 16 MB that no routing code uses.
+    sys.modules.setdefault("scipy.linalg", None)  # type: ignore[arg-type]
+    uvloop.run(_main(settings))
 
 
 async def _main(settings: Settings) -> None:
@@ -40,15 +51,23 @@ async def _main(settings: Settings) -> None:
         stack.callback(asyncio.create_task(_sweep(pools, placer)).cancel)
 
         routing = Routing(preparer, placer, plans, router.cluster_wait_s)
+        servicer = RouterServicer(router, routing, placer, pools)
         descriptor = router_pb2.DESCRIPTOR.services_by_name["RouterService"]
         api = Api(
             descriptor,
             router_pb2_grpc.add_RouterServiceServicer_to_server,
-            RouterServicer(router, routing, placer, pools),
+            servicer,
             query_methods=["Execute", "Place", "Renew", "Complete", "Explain"],
         )
-        relay = await stack.enter_async_context(operator_api(settings, placer.warnings))
+        channel = open_channel(settings, settings.autoscaler.target)
+        autoscaler = autoscaler_pb2_grpc.AutoscalerServiceStub(channel)
+        stack.push_async_callback(channel.close)
+        holding = hold_removals_while_offline(settings, placer.fleet, autoscaler)
+        stack.callback(asyncio.create_task(holding).cancel)
+        relay = operator_api(settings, autoscaler, placer.fleet.copy, servicer.warnings)
         await stack.enter_async_context(grpc_server(settings, router, api, relay))
+        # A full collection would otherwise go through numba's objects, and stall every call.
+        gc.freeze()
         await stop.wait()
 
 
@@ -62,4 +81,7 @@ def _dialect(settings: Settings) -> Dialect:
 async def _sweep(pools: Pools, placer: Placer) -> None:
     while True:
         await asyncio.sleep(_SWEEP_INTERVAL_S)
-        await pools.sweep({(cluster.name, cluster.endpoint) for cluster in placer.clusters()})
+        ready = {(cluster.name, cluster.endpoint) for cluster in placer.clusters()}
+        for name, _ in await pools.sweep(ready):
+            log.warning("Cluster %s does not answer", name)
+            await placer.report_dead(name)

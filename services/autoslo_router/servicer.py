@@ -48,6 +48,9 @@ class RouterServicer:
         self._placer = placer
         self._pools = pools
 
+    def warnings(self) -> list[str]:
+        return self._placer.warnings() + self._admission.warnings()
+
     async def Execute(self, _: object, context: _Context) -> None:
         caller = Caller(context, self._stall_timeout_s)
         async with _refusals(context), self._admit(await caller.statement(), context) as query:

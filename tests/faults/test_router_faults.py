@@ -114,6 +114,8 @@ def test_overload_is_refused_and_passes(routed, tight, direct, table, threads):
             eventually(lambda: len(routed.sessions(table)) == 1)
             with pytest.raises(autoslo.OperationalError, match="max_in_flight"):
                 conn.execute("select 1")
+            with autoslo.connect([tight.address, routed.address]) as both:
+                assert [both.execute("select 1").fetchone() for _ in range(2)] == [(1,)] * 2
         finally:
             direct.execute("commit")
         assert [call.result().fetchone() for call in waiting] == [(0,)] * TIGHT_IN_FLIGHT

@@ -87,7 +87,12 @@ class Attempts(Generic[Stub]):
 
     def pause_after(self, error: grpc.RpcError) -> float:
         """Moves to the next router and says how long to wait first, or raises the final error."""
-        if cast(_Status, error).code() in _ROUTER_GONE:
+        code = cast(_Status, error).code()
+        # A full router has run nothing. The others are asked once each, so a refusal stays quick.
+        if code is _Code.RESOURCE_EXHAUSTED and self._failures + 1 < len(self._order):
+            self._failures += 1
+            return 0.0
+        if code in _ROUTER_GONE:
             self.router.failed_at_s = time.monotonic()
             self._failures += 1
             rounds, position = divmod(self._failures, len(self._order))

@@ -9,6 +9,7 @@ from autoslo_cli.controls import call, fields_of, read_status, report, with_serv
 from autoslo_cli.output import JsonFlag
 from autoslo_cli.remote import Remote
 from autoslo_cli.status_view import describe_caps
+from autoslo_core.errors import InputError
 
 app = typer.Typer()
 group = typer.Typer(
@@ -64,5 +65,8 @@ def caps(
     if reset or wanted.ListFields():
         in_force = call(server, "SetCaps", caps=wanted, reset=reset).caps
     else:
-        in_force = read_status(server, decisions=0).caps
+        status = read_status(server, decisions=0)
+        if status.partial:
+            raise InputError(f"The caps cannot be read. {status.warnings[0]}")
+        in_force = status.caps
     report(as_json, f"Capped at {describe_caps(in_force)}.", **fields_of(in_force))

@@ -15,6 +15,7 @@ from autoslo_runtime.settings.rules import configured_rules
 from autoslo_store.connection import connect, connect_async
 from autoslo_store.events import Outcome
 from autoslo_store.fleet import FleetState, Ledger, commit_fleet, read_fleet
+from autoslo_store.holds import hold_removals, shorten_hold
 from autoslo_store.in_force import InForce
 from autoslo_store.journal import read_decisions
 from autoslo_store.loans import loan
@@ -273,3 +274,17 @@ def test_without_redis_the_warehouse_is_left_alone(own_valkey, static, monkeypat
     own_valkey.start()
     site.turn(leader, lambda: torn_down)
     assert torn_down == ["small"]
+
+
+def test_nothing_is_deleted_while_a_router_without_redis_holds_it_back(static):
+    site = static(initial=[8])
+    leader = site.leader()
+    site.turn(leader, lambda: site.states() == ["ready", "ready"])
+    hold_removals(site.store, 600)
+    site.operate(commands.drain, "small")
+    settled_s = time.monotonic() + site.settings.routing.lease_s
+    site.turn(leader, lambda: time.monotonic() > settled_s)
+    assert site.states() == ["ready", "draining"]
+
+    shorten_hold(site.store, 0.001)
+    site.turn(leader, lambda: site.states() == ["ready"])

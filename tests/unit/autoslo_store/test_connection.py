@@ -87,3 +87,26 @@ def test_the_clock_follows_a_jump_of_redis_but_not_a_slow_reply():
     assert clock.now_s() == pytest.approx(1e9, abs=100)
     clock.observe(1e9 - 3600, time.monotonic())
     assert clock.now_s() == pytest.approx(1e9 - 3600, abs=100)
+
+
+def test_a_lease_that_was_taken_by_a_call_whose_reply_was_lost_is_held(redis_url, monkeypatch):
+    lease = Lease(connect(make_settings(redis_url).redis), "leader", 600)
+    script = lease._hold
+
+    def time_out(*arguments):
+        script(*arguments)
+        raise StoreUnavailableError
+
+    with monkeypatch.context() as patch, pytest.raises(StoreUnavailableError):
+        patch.setattr(lease, "_hold", time_out)
+        lease.hold()
+    assert lease.hold()
+
+
+def test_a_lease_cannot_be_kept_in_a_full_redis(own_valkey):
+    store = connect(make_settings(own_valkey.url).redis)
+    lease = Lease(store, "leader", 600)
+    assert lease.hold()
+    store.redis.config_set("maxmemory", 1)
+    with pytest.raises(StoreUnavailableError, match="refuses writes"):
+        lease.hold()

@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 
 from autoslo_warehouse import connection as connection_module
+from autoslo_warehouse import pool as pool_module
 from autoslo_warehouse import probe
 from autoslo_warehouse.binding import bind
 from autoslo_warehouse.connection import CannotConnect, ConnectionLost
-from autoslo_warehouse.pool import MAX_UNANSWERED, Pools
+from autoslo_warehouse.pool import MAX_UNANSWERED, Pools, Unanswered
 from autoslo_warehouse.provider import Credentials
 
 
@@ -101,6 +102,37 @@ async def test_a_statement_is_cut_off_by_a_hung_cluster_but_not_by_a_drain(
             await pools.sweep(ready=[])
         with pytest.raises(ConnectionLost):
             await stuck
+
+
+async def test_only_a_cluster_that_keeps_a_new_caller_waiting_is_probed(pools, target, monkeypatch):
+    probes = []
+    monkeypatch.setattr(pool_module, "SILENCE_S", 0)
+    monkeypatch.setattr(probe, "answers", lambda host, port: probes.append(port) or True)
+    async with pools.connection(target, plain_read=True):
+        assert [await pools.sweep([target]) for _ in range(3)] == [[]] * 3
+    await cells(pools, target, "select 1")
+    await pools.close()
+    await pools.sweep([target])
+    assert len(probes) == 1
+
+
+async def test_a_caller_stops_waiting_for_a_hung_cluster_if_it_has_another(
+    pools, target, monkeypatch
+):
+    async def wait(movable):
+        async with pools.connection(target, plain_read=True, movable=movable):
+            return "served"
+
+    monkeypatch.setattr(pool_module, "SILENCE_S", 0)
+    monkeypatch.setattr(probe, "answers", lambda host, port: False)
+    async with pools.connection(target, plain_read=True):
+        movable, bound = (asyncio.create_task(wait(each)) for each in (True, False))
+        assert await pools.sweep([target]) == [target]
+        assert not (await asyncio.wait([movable], timeout=0.05))[0]
+        await pools.sweep([target, ("other", target[1])])
+        with pytest.raises(Unanswered):
+            await movable
+    assert await bound == "served"
 
 
 @pytest.mark.parametrize("dialect", ["postgres", "redshift"])

@@ -78,6 +78,7 @@ class GetStatusResponse(_message.Message):
     DECISIONS_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
     VIOLATION_PRICE_FIELD_NUMBER: _builtins.int
+    PARTIAL_FIELD_NUMBER: _builtins.int
     time_s: _builtins.float
     mode: Global___ScalingMode.ValueType
     fixed_fleet: _builtins.bool
@@ -90,6 +91,10 @@ class GetStatusResponse(_message.Message):
     """`starter`, or the version of a trained model."""
     violation_price: _builtins.float
     """What the `risk` policy now pays to avoid one miss, in dollars. Absent under other policies."""
+    partial: _builtins.bool
+    """A router answered by itself, since Redis or the autoscaler is away. Only `time_s`, `clusters`
+    and `warnings` are set.
+    """
     @_builtins.property
     def clusters(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterStatus]: ...
     @_builtins.property
@@ -119,10 +124,11 @@ class GetStatusResponse(_message.Message):
         decisions: _abc.Iterable[Global___ScalingDecision] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         violation_price: _builtins.float | None = ...,
+        partial: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price", "caps", b"caps", "today", b"today", "violation_price", b"violation_price"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price", "caps", b"caps", "clusters", b"clusters", "decisions", b"decisions", "fixed_fleet", b"fixed_fleet", "mode", b"mode", "model", b"model", "plan", b"plan", "target", b"target", "time_s", b"time_s", "today", b"today", "violation_price", b"violation_price", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price", "caps", b"caps", "clusters", b"clusters", "decisions", b"decisions", "fixed_fleet", b"fixed_fleet", "mode", b"mode", "model", b"model", "partial", b"partial", "plan", b"plan", "target", b"target", "time_s", b"time_s", "today", b"today", "violation_price", b"violation_price", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__violation_price: _TypeAlias = _typing.Literal["violation_price"]  # noqa: Y015
     _WhichOneofArgType__violation_price: _TypeAlias = _typing.Literal["_violation_price", b"_violation_price"]  # noqa: Y015
@@ -595,6 +601,43 @@ class ListAuditEntriesResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListAuditEntriesResponse: _TypeAlias = ListAuditEntriesResponse  # noqa: Y015
+
+@_typing.final
+class HoldRemovalsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___HoldRemovalsRequest: _TypeAlias = HoldRemovalsRequest  # noqa: Y015
+
+@_typing.final
+class HoldRemovalsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEAVING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def leaving(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The clusters that are draining or being deleted."""
+
+    def __init__(
+        self,
+        *,
+        leaving: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["leaving", b"leaving"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___HoldRemovalsResponse: _TypeAlias = HoldRemovalsResponse  # noqa: Y015
 
 @_typing.final
 class AuditEntry(_message.Message):

@@ -89,6 +89,11 @@ class AutoscalerServiceStub(object):
                 request_serializer=autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesRequest.SerializeToString,
                 response_deserializer=autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesResponse.FromString,
                 _registered_method=True)
+        self.HoldRemovals = channel.unary_unary(
+                '/autoslo.v1.AutoscalerService/HoldRemovals',
+                request_serializer=autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsRequest.SerializeToString,
+                response_deserializer=autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsResponse.FromString,
+                _registered_method=True)
 
 
 class AutoscalerServiceServicer(object):
@@ -162,6 +167,14 @@ class AutoscalerServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def HoldRemovals(self, request, context):
+        """For a router that cannot record its queries in Redis. For `routing.lease`, no cluster is
+        removed as idle and none is deleted. It is not audited.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AutoscalerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -209,6 +222,11 @@ def add_AutoscalerServiceServicer_to_server(servicer, server):
                     servicer.ListAuditEntries,
                     request_deserializer=autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesRequest.FromString,
                     response_serializer=autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesResponse.SerializeToString,
+            ),
+            'HoldRemovals': grpc.unary_unary_rpc_method_handler(
+                    servicer.HoldRemovals,
+                    request_deserializer=autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsRequest.FromString,
+                    response_serializer=autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -464,6 +482,33 @@ class AutoscalerService(object):
             '/autoslo.v1.AutoscalerService/ListAuditEntries',
             autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesRequest.SerializeToString,
             autoslo_dot_v1_dot_autoscaler__pb2.ListAuditEntriesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def HoldRemovals(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/autoslo.v1.AutoscalerService/HoldRemovals',
+            autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsRequest.SerializeToString,
+            autoslo_dot_v1_dot_autoscaler__pb2.HoldRemovalsResponse.FromString,
             options,
             channel_credentials,
             insecure,

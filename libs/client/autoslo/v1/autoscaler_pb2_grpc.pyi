@@ -56,6 +56,10 @@ class AutoscalerServiceStub:
     SetSloRules: _grpc.UnaryUnaryMultiCallable[_autoscaler_pb2.SetSloRulesRequest, _autoscaler_pb2.SetSloRulesResponse]
     """Replaces the config's `slo` section on every service, with no restart."""
     ListAuditEntries: _grpc.UnaryUnaryMultiCallable[_autoscaler_pb2.ListAuditEntriesRequest, _autoscaler_pb2.ListAuditEntriesResponse]
+    HoldRemovals: _grpc.UnaryUnaryMultiCallable[_autoscaler_pb2.HoldRemovalsRequest, _autoscaler_pb2.HoldRemovalsResponse]
+    """For a router that cannot record its queries in Redis. For `routing.lease`, no cluster is
+    removed as idle and none is deleted. It is not audited.
+    """
 
 @_typing.type_check_only
 class AutoscalerServiceAsyncStub(AutoscalerServiceStub):
@@ -85,6 +89,10 @@ class AutoscalerServiceAsyncStub(AutoscalerServiceStub):
     SetSloRules: _aio.UnaryUnaryMultiCallable[_autoscaler_pb2.SetSloRulesRequest, _autoscaler_pb2.SetSloRulesResponse]  # type: ignore[assignment]
     """Replaces the config's `slo` section on every service, with no restart."""
     ListAuditEntries: _aio.UnaryUnaryMultiCallable[_autoscaler_pb2.ListAuditEntriesRequest, _autoscaler_pb2.ListAuditEntriesResponse]  # type: ignore[assignment]
+    HoldRemovals: _aio.UnaryUnaryMultiCallable[_autoscaler_pb2.HoldRemovalsRequest, _autoscaler_pb2.HoldRemovalsResponse]  # type: ignore[assignment]
+    """For a router that cannot record its queries in Redis. For `routing.lease`, no cluster is
+    removed as idle and none is deleted. It is not audited.
+    """
 
 class AutoscalerServiceServicer(metaclass=_abc_1.ABCMeta):
     """The operator's view of the fleet, and controls over it.
@@ -165,5 +173,15 @@ class AutoscalerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _autoscaler_pb2.ListAuditEntriesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_autoscaler_pb2.ListAuditEntriesResponse, _abc.Awaitable[_autoscaler_pb2.ListAuditEntriesResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def HoldRemovals(
+        self,
+        request: _autoscaler_pb2.HoldRemovalsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_autoscaler_pb2.HoldRemovalsResponse, _abc.Awaitable[_autoscaler_pb2.HoldRemovalsResponse]]:
+        """For a router that cannot record its queries in Redis. For `routing.lease`, no cluster is
+        removed as idle and none is deleted. It is not audited.
+        """
 
 def add_AutoscalerServiceServicer_to_server(servicer: AutoscalerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
