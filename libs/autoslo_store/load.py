@@ -26,9 +26,9 @@ FORECAST = np.dtype(
         ("hazard_scale", "<f8"),
     ]
 )
-_FORECAST_FIELDS = list(FORECAST.names or ())
-_ROW = np.dtype([("arrival_s", "<f8"), ("slo_s", "<f8"), *FORECAST.descr])
-_ROW_FIELDS = list(_ROW.names or ())
+# Views of the core's records, which are slow to make anew for each use.
+_AS_FORECAST = RUNNING[list(FORECAST.names or ())]
+_AS_ROW = RUNNING[["arrival_s", "slo_s", *(FORECAST.names or ())]]
 
 # Older queries are tracked again as newer ones end, and rebuilding a state is slow.
 MAX_FORECASTS = 2 * MAX_TRACKED
@@ -77,7 +77,7 @@ class Load:
                 forecast = (query.id, query.isolated_s, query.predicted_s, *head, *head)
             rows.append((query.arrival_s, query.slo_s, *forecast))
         running = np.zeros(len(rows), RUNNING)
-        running[_ROW_FIELDS] = np.array(rows, _ROW)
+        running.view(_AS_ROW)[:] = rows
         return running
 
     @cached_property
@@ -87,8 +87,10 @@ class Load:
         stored = np.frombuffer(self.forecasts.states, "<f4")
         if len(stored) != len(self._stored) * STATE_WIDTH:  # Written by another release.
             return np.zeros((len(newest), STATE_WIDTH), np.float32)
-        table = np.concatenate((stored, np.zeros(STATE_WIDTH, np.float32))).reshape(-1, STATE_WIDTH)
-        return table[[self._stored.get(query.id, (-1,))[0] for query in newest]]
+        rows = [self._stored.get(query.id, (-1,))[0] for query in newest]
+        if -1 in rows:
+            stored = np.concatenate((stored, np.zeros(STATE_WIDTH, np.float32)))
+        return stored.reshape(-1, STATE_WIDTH).take(rows, axis=0)
 
     def forecasts_after(self, tracked: Records, states: Floats) -> Forecasts:
         """What to store, given the tracked queries and their states once one more has joined."""
@@ -96,7 +98,7 @@ class Load:
             older = slice(1 - MAX_FORECASTS, -MAX_TRACKED)
             tracked = np.concatenate((self.running[older], tracked))
             states = np.concatenate((self.states[older], states))
-        rows = tracked[_FORECAST_FIELDS].astype(FORECAST)
+        rows = tracked.view(_AS_FORECAST).astype(FORECAST)
         return Forecasts(rows.tobytes(), np.asarray(states, "<f4").tobytes())
 
     def as_cluster(self, record: ClusterRecord, ready_at_s: float) -> Cluster:

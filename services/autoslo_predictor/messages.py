@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,44 +29,56 @@ def read_template(message: predictor_pb2.QueryTemplate) -> LiveTemplate:
     return LiveTemplate(fingerprint, _parse_features(features), runs, others)
 
 
-def _read_runs(messages: Sequence[predictor_pb2.TemplateRun]) -> Runs:
-    if len(messages) > MAX_RUNS:
-        raise InputError(f"A template has at most {MAX_RUNS} runs.")
-    runs = tuple(Run(run.size, run.latency_s, run.neighbours) for run in messages)
-    if not all(run.is_valid for run in runs):
+def _read_runs(message: predictor_pb2.TemplateRuns) -> Runs:
+    sizes, latencies_s, neighbours = message.size[:], message.latency_s[:], message.neighbours[:]
+    if not len(sizes) == len(latencies_s) == len(neighbours) <= MAX_RUNS:
+        raise InputError(f"A template has at most {MAX_RUNS} runs, in lists of one length.")
+    if 0 in sizes or not _are_within(latencies_s + neighbours, 0, math.inf):
         raise InputError("A run needs a size, and a latency and neighbours of zero or more.")
-    return runs
+    return tuple(map(Run, sizes, latencies_s, neighbours))
+
+
+def _are_within(numbers: list[float], low: float, high: float) -> bool:
+    """A NaN can slip past min and max, but not past a sum."""
+    return not numbers or (
+        low <= min(numbers) <= max(numbers) < high and math.isfinite(sum(numbers))
+    )
 
 
 def read_fleet(request: predictor_pb2.PredictRequest) -> Fleet:
-    loads = request.clusters
-    most = max((len(load.arrival_s) for load in loads), default=0)
+    loads = request.clusters[: MAX_CLUSTERS + 1]
+    counts = [len(load.arrival_s) for load in loads]
+    most = max(counts, default=0)
     if len(loads) > MAX_CLUSTERS or most > MAX_TRACKED:
         raise InputError(f"The limit is {MAX_CLUSTERS} clusters of {MAX_TRACKED} listed queries.")
-    fleet = empty_fleet(len(loads), STATE_WIDTH, most)
-    arrival_s, isolated_s = fleet.running["arrival_s"], fleet.running["isolated_s"]
-    isolated_s[:] = 1
-    for c, load in enumerate(loads):
-        count, states = len(load.arrival_s), load.states
+    arrival_s: list[float] = []
+    isolated_s: list[float] = []
+    states = []
+    for load, count in zip(loads, counts, strict=True):
         if not load.size or len(load.isolated_s) != count:
             raise InputError("A cluster needs a size, and an isolated_s for each arrival_s.")
         if not 0 <= load.backlog_work_s < _MAX_SECONDS:
             raise InputError("backlog_work_s must be zero or more.")
-        arrival_s[c, :count], isolated_s[c, :count] = load.arrival_s[:], load.isolated_s[:]
+        arrival_s += load.arrival_s[:]
+        isolated_s += load.isolated_s[:]
         # States of another length are from another release, and so are rebuilt like any others.
-        if len(states) == fleet.states[c, :count].nbytes:
-            fleet.states[c, :count] = np.frombuffer(states, "<f4").reshape(count, STATE_WIDTH)
-    if not (abs(request.now_s) < _MAX_SECONDS and (abs(arrival_s) < _MAX_SECONDS).all()):
+        packed, length = load.states, count * STATE_WIDTH * 4
+        states.append(packed if len(packed) == length else bytes(length))
+    if not _are_within([request.now_s, *arrival_s], -_MAX_SECONDS, _MAX_SECONDS):
         raise InputError("now_s and arrival_s must be times in seconds.")
-    if not ((isolated_s > 1 / _MAX_SECONDS) & (isolated_s < _MAX_SECONDS)).all():
+    if not _are_within(isolated_s, 1 / _MAX_SECONDS, _MAX_SECONDS):
         raise InputError("isolated_s must be a positive number of seconds.")
-    if not np.isfinite(fleet.states).all():
-        fleet.states[~np.isfinite(fleet.states).all(axis=2)] = 0
-    clusters = fleet.clusters
-    clusters["ready_at_s"] = -math.inf
-    clusters["tracked"] = [len(load.arrival_s) for load in loads]
+
+    fleet = empty_fleet(len(loads), STATE_WIDTH, most)
+    clusters, running = fleet.clusters, fleet.running
+    clusters["ready_at_s"], clusters["tracked"] = -math.inf, counts
     for name in ("size", "backlog", "backlog_work_s"):
         clusters[name] = [getattr(load, name) for load in loads]
+    is_used = np.arange(most + 1) < clusters["tracked"][:, None]
+    running["arrival_s"][is_used], running["isolated_s"][is_used] = arrival_s, isolated_s
+    fleet.states[is_used] = np.frombuffer(b"".join(states), "<f4").reshape(-1, STATE_WIDTH)
+    if not np.isfinite(fleet.states).all():
+        fleet.states[~np.isfinite(fleet.states).all(axis=2)] = 0
     return fleet
 
 

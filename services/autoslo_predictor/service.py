@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import time
 from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
+import uvloop
 
 from autoslo.v1 import predictor_pb2, predictor_pb2_grpc
 from autoslo_core.errors import InputError
@@ -102,6 +104,8 @@ def serve(settings: Settings) -> None:
     async def main() -> None:
         stop = stop_on_signal()
         async with running_predictor(settings):
+            # A full collection would otherwise go through numba's objects, and stall every call.
+            gc.freeze()
             await stop.wait()
 
-    asyncio.run(main())
+    uvloop.run(main())

@@ -11,7 +11,7 @@ from cachetools import LRUCache
 
 from autoslo.v1 import predictor_pb2, predictor_pb2_grpc
 from autoslo_core.fleet import Fleet
-from autoslo_core.predictions import Predictions
+from autoslo_core.predictions import Predictions, empty_predictions
 from autoslo_model.states import STATE_WIDTH, VERSION_DIGITS
 from autoslo_model.template import LiveTemplate
 from autoslo_runtime.channel import call_metadata, open_channel
@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 # does not add its deadline to every query.
 _FAILURES_TO_PAUSE = 3
 _PAUSE_S = 1.0
+
+_LOAD_FIELDS = ("size", "tracked", "backlog", "backlog_work_s")
 
 # Far wider than any model's answers: from a nanosecond to a few thousand years.
 _LOWEST_HEADS = np.array([-21, 1e-3] * 2, np.float32)
@@ -97,21 +99,20 @@ class PredictorClient:
             self._features[template.fingerprint] = known
         message = request.template
         message.fingerprint, message.features_json = template.fingerprint, known[1]
-        runs = message.runs if template.runs else message.other_runs
-        for size, latency_s, neighbours in template.runs or template.others:
-            runs.add(size=size, latency_s=latency_s, neighbours=neighbours)
+        if runs := template.runs or template.others:
+            columns = message.runs if template.runs else message.other_runs
+            columns.size[:], columns.latency_s[:], columns.neighbours[:] = zip(*runs, strict=True)
 
-        arrival_s, isolated_s = fleet.running["arrival_s"], fleet.running["isolated_s"]
-        loads = fleet.clusters[["size", "tracked", "backlog", "backlog_work_s"]].tolist()
+        arrival_s, isolated_s = (fleet.running[key].tolist() for key in ("arrival_s", "isolated_s"))
+        sizes, counts, backlogs, works_s = (fleet.clusters[key].tolist() for key in _LOAD_FIELDS)
         for c in rows:
-            size, tracked, backlog, backlog_work_s = loads[c]
             request.clusters.add(
-                size=size,
-                arrival_s=arrival_s[c, :tracked].tolist(),
-                isolated_s=isolated_s[c, :tracked].tolist(),
-                states=fleet.states[c, :tracked].tobytes(),
-                backlog=backlog,
-                backlog_work_s=backlog_work_s,
+                size=sizes[c],
+                arrival_s=arrival_s[c][: counts[c]],
+                isolated_s=isolated_s[c][: counts[c]],
+                states=fleet.states[c, : counts[c]].tobytes(),
+                backlog=backlogs[c],
+                backlog_work_s=works_s[c],
             )
         return request
 
@@ -124,24 +125,22 @@ def _read_response(
         raise PredictorError("its answer names no model")
     if len(response.clusters) != len(rows):
         raise PredictorError("it answered for other clusters than it was asked about")
-    shape, tracked = fleet.running.shape, fleet.clusters["tracked"].tolist()
-    out = Predictions(
-        np.ones(shape[0]),
-        np.ones((*shape, 4), np.float32),
-        np.zeros((*shape, STATE_WIDTH), np.float32),
-    )
+    out, tracked = empty_predictions(fleet), fleet.clusters["tracked"].tolist()
+    is_used = np.zeros(fleet.running.shape, np.bool_)
+    all_heads, all_states = [], []
     for c, answer in zip(rows, response.clusters, strict=True):
-        heads, states = out.heads[c, : tracked[c] + 1], out.states[c, : tracked[c] + 1]
-        packed = answer.states
-        if len(answer.heads) != heads.size or len(packed) != states.nbytes:
+        count, heads, states = tracked[c] + 1, answer.heads[:], answer.states
+        if len(heads) != count * 4 or len(states) != count * STATE_WIDTH * 4:
             raise PredictorError("it answered for other queries than it was asked about")
-        out.isolated_s[c], heads.ravel()[:] = answer.isolated_s, answer.heads[:]
-        states.ravel()[:] = np.frombuffer(packed, "<f4")
-    # NaN fails every comparison.
-    if not (
-        ((out.isolated_s > 1e-9) & (out.isolated_s < 1e9)).all()
-        and ((out.heads >= _LOWEST_HEADS) & (out.heads <= _HIGHEST_HEADS)).all()
-        and np.isfinite(out.states).all()
-    ):
+        if not 1e-9 < answer.isolated_s < 1e9:  # NaN fails every comparison.
+            raise PredictorError("its numbers cannot be latencies")
+        out.isolated_s[c], is_used[c, :count] = answer.isolated_s, True
+        all_heads += heads
+        all_states.append(states)
+    new_heads = np.array(all_heads, np.float32).reshape(-1, 4)
+    new_states = np.frombuffer(b"".join(all_states), "<f4").reshape(-1, STATE_WIDTH)
+    is_in_range = (new_heads >= _LOWEST_HEADS) & (new_heads <= _HIGHEST_HEADS)
+    if not (is_in_range.all() and np.isfinite(new_states).all()):
         raise PredictorError("its numbers cannot be latencies")
+    out.heads[is_used], out.states[is_used] = new_heads, new_states
     return out

@@ -62,11 +62,11 @@ class QueryTemplate(_message.Message):
     features_json: _builtins.str
     """Features of its SQL and its plan: a JSON object with a format version, and no literal."""
     @_builtins.property
-    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___TemplateRun]:
+    def runs(self) -> Global___TemplateRuns:
         """Its latest successful runs. At most 64."""
 
     @_builtins.property
-    def other_runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___TemplateRun]:
+    def other_runs(self) -> Global___TemplateRuns:
         """The latest runs of any template, for when nothing else is known of this one. At most 64."""
 
     def __init__(
@@ -74,10 +74,10 @@ class QueryTemplate(_message.Message):
         *,
         fingerprint: _builtins.str = ...,
         features_json: _builtins.str = ...,
-        runs: _abc.Iterable[Global___TemplateRun] | None = ...,
-        other_runs: _abc.Iterable[Global___TemplateRun] | None = ...,
+        runs: Global___TemplateRuns | None = ...,
+        other_runs: Global___TemplateRuns | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["other_runs", b"other_runs", "runs", b"runs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
     _ClearFieldArgType: _TypeAlias = _typing.Literal["features_json", b"features_json", "fingerprint", b"fingerprint", "other_runs", b"other_runs", "runs", b"runs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
@@ -86,22 +86,28 @@ class QueryTemplate(_message.Message):
 Global___QueryTemplate: _TypeAlias = QueryTemplate  # noqa: Y015
 
 @_typing.final
-class TemplateRun(_message.Message):
+class TemplateRuns(_message.Message):
+    """Three lists of one length, with an item for each run."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     SIZE_FIELD_NUMBER: _builtins.int
     LATENCY_S_FIELD_NUMBER: _builtins.int
     NEIGHBOURS_FIELD_NUMBER: _builtins.int
-    size: _builtins.int
-    latency_s: _builtins.float
-    neighbours: _builtins.float
-    """How many other queries ran on its cluster meanwhile, on average."""
+    @_builtins.property
+    def size(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def latency_s(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def neighbours(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How many other queries ran on its cluster meanwhile, on average."""
+
     def __init__(
         self,
         *,
-        size: _builtins.int = ...,
-        latency_s: _builtins.float = ...,
-        neighbours: _builtins.float = ...,
+        size: _abc.Iterable[_builtins.int] | None = ...,
+        latency_s: _abc.Iterable[_builtins.float] | None = ...,
+        neighbours: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -109,7 +115,7 @@ class TemplateRun(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___TemplateRun: _TypeAlias = TemplateRun  # noqa: Y015
+Global___TemplateRuns: _TypeAlias = TemplateRuns  # noqa: Y015
 
 @_typing.final
 class ClusterLoad(_message.Message):
