@@ -50,7 +50,7 @@ predictor:
     maxReplicas: 8
     targetCPUUtilization: 60
   resources:
-    requests: {cpu: 100m, memory: 256Mi}
+    requests: {cpu: 100m, memory: 384Mi}
     limits: {memory: 1Gi}
   serviceAccountAnnotations: {}
 
