@@ -39,8 +39,10 @@ def gather(
     tracked, pairs = fleet.clusters["tracked"][rows].tolist(), len(PAIR_FEATURES)
     # ONNX Runtime's LSTM cannot take an empty batch, so an idle fleet gets a row of zeros.
     clusters, running, steps = len(rows), max(sum(tracked), 1), max(tracked) + 1
+    states = np.empty((running, VECTORS_WIDTH), np.float32)
+    states[0] = 0
     batch = Batch(
-        np.zeros((running, VECTORS_WIDTH), np.float32),
+        states,
         np.zeros(running, np.int32),
         np.zeros((running, pairs), np.float32),
         np.zeros((steps, clusters, pairs), np.float32),

@@ -16,7 +16,7 @@ _HELD_OUT_SHARE = 0.15
 _MAX_HELD_OUT = 5000
 
 # A held-out query needs the queries before it as neighbours. This many cover any usual backlog.
-_LEAD_IN = 200
+LEAD_IN = 200
 
 
 def latest_of_each_size(history: History, share: float) -> Mask:
@@ -51,5 +51,5 @@ def with_lead_in(history: History, held_out: Mask) -> Mask:
     for rows, _ in by_cluster(history):
         # For each query, how far ahead the next held-out one is.
         marks = np.where(held_out[rows], np.arange(len(rows)), np.inf)
-        wanted[rows] = np.minimum.accumulate(marks[::-1])[::-1] - np.arange(len(rows)) <= _LEAD_IN
+        wanted[rows] = np.minimum.accumulate(marks[::-1])[::-1] - np.arange(len(rows)) <= LEAD_IN
     return wanted

@@ -22,10 +22,11 @@ from autoslo_history.history import Template
 from autoslo_model import batch, graph
 from autoslo_model.inputs import query_rows
 from autoslo_model.model_file import MAX_FILE_BYTES, unpack
-from autoslo_model.session import Trees, open_session
+from autoslo_model.session import open_session
 from autoslo_model.stage import Curve
 from autoslo_model.states import STATE_WIDTH, VECTORS_WIDTH, VERSION_DIGITS, version_tag
 from autoslo_model.template import LiveTemplate
+from autoslo_model.trees import Trees
 from autoslo_sql.features import QueryFeatures, SqlFeatures
 
 STARTER_FILE = "starter.model"
@@ -100,24 +101,23 @@ class Model:
         """Stage's estimate on each size, and the network's input for it."""
         if not isinstance(template, LiveTemplate):
             template = LiveTemplate(template.fingerprint, template.features)
-        known = self._known(template)
-        isolated_s, evidence = np.array(self.stage.estimates(template, known.curve, sizes)).T
+        known, distinct = self._known(template), list(set(sizes))
+        estimates = self.stage.estimates(template, known.curve, distinct)
+        isolated_s, evidence = zip(
+            *(estimates[distinct.index(size)] for size in sizes), strict=True
+        )
         rows = query_rows(isolated_s, evidence, sizes, self.stage.crowding, known.encoded)
-        return isolated_s, self.parts.scaling.apply(rows)
+        return np.array(isolated_s), self.parts.scaling.apply(rows)
 
     def predict(self, template: LiveTemplate, fleet: Fleet, now_s: float) -> Predictions:
         """Lines 4 and 5 of algorithm 1, for every cluster that is ready. Changes nothing."""
         fleet = self._with_own_states(fleet)
         out = empty_predictions(fleet)
-        sizes = fleet.clusters["size"]
-        rows = ((sizes > 0) & (fleet.clusters["ready_at_s"] <= now_s)).nonzero()[0]
-        if len(rows):
-            wanted = sizes[rows].tolist()
-            distinct = list(set(wanted))
-            which = np.array([distinct.index(size) for size in wanted])
-            isolated_s, query = self.query_features(template, distinct)
-            out.isolated_s[rows] = isolated_s[which]
-            self._step(fleet, rows, float(now_s), query[which], out)
+        sizes, ready_at_s = fleet.clusters["size"].tolist(), fleet.clusters["ready_at_s"].tolist()
+        if ready := [c for c, size in enumerate(sizes) if size > 0 and ready_at_s[c] <= now_s]:
+            rows = np.array(ready)
+            out.isolated_s[rows], query = self.query_features(template, [sizes[c] for c in ready])
+            self._step(fleet, rows, float(now_s), query, out)
         return out
 
     def simulation_model(

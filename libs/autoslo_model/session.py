@@ -6,8 +6,6 @@ from typing import Any
 import onnx
 import onnxruntime
 
-from autoslo_core.compiler import Floats
-
 
 def open_session(graph: bytes, operators: Collection[str]) -> Any:
     """Raises ValueError for a graph that could do more than ours: loop, or read another file."""
@@ -22,14 +20,3 @@ def open_session(graph: bytes, operators: Collection[str]) -> Any:
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 4
     return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
-
-
-class Trees:
-    """Stage's boosted trees."""
-
-    def __init__(self, graph: bytes) -> None:
-        self._session = open_session(graph, {"TreeEnsembleRegressor", "Identity"})
-
-    def __call__(self, rows: Floats) -> Floats:
-        log_s: Floats = self._session.run(None, {"rows": rows})[0].ravel()
-        return log_s

@@ -1,8 +1,8 @@
 """Fits Stage to a log. This needs no torch.
 
 A busy log has almost no isolated runs, so every run counts. Each is first corrected for its
-neighbours by one simple law. The trees get the load as a feature, to learn what that law misses, and
-are then asked about a load of zero.
+neighbours by one simple law. The trees get the load as a feature, to learn what that law misses,
+and are then asked about a load of zero.
 """
 
 import math
@@ -21,6 +21,7 @@ from autoslo_model.model_file import pack
 from autoslo_model.overlap import latencies_s, mean_neighbours, running_at_arrival
 from autoslo_model.stage import MAX_ISOLATED_S, Curve, Stage, idle_rows
 from autoslo_model.template import MIN_LATENCY_S
+from autoslo_model.trees import trees_to_onnx
 from autoslo_model.vocabulary import Vocabulary
 
 MAX_RUNS = 200_000
@@ -104,7 +105,7 @@ class StageFitter:
             )
             for t in cached[fit.evidence[cached] > 0]
         }
-        return replace(self._stage, cache=cache), _to_onnx(fit.booster)
+        return replace(self._stage, cache=cache), trees_to_onnx(fit.booster.dump_model())
 
     def unseen_estimates(self, progress: Callable[[float], None]) -> tuple[Doubles, Doubles]:
         """For every row, an estimate and its evidence, from a Stage that never saw that row.
@@ -221,11 +222,3 @@ def _boost(inputs: Floats, log_s: Doubles, weight: Doubles, rounds: int) -> Any:
 
     data = lightgbm.Dataset(inputs, log_s, weight=weight / weight.mean())
     return lightgbm.train(_TREE_OPTIONS, data, rounds)
-
-
-def _to_onnx(booster: Any) -> bytes:
-    from onnxmltools import convert_lightgbm
-    from onnxmltools.convert.common.data_types import FloatTensorType
-
-    inputs = [("rows", FloatTensorType([None, booster.num_feature()]))]
-    return bytes(convert_lightgbm(booster, "stage", inputs, target_opset=15).SerializeToString())

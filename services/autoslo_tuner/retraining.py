@@ -78,7 +78,7 @@ def _served(store: Store, version: str) -> Model:
 
 
 def _as_routers_knew_them(history: History, earlier: Mask) -> list[LiveTemplate]:
-    """In production a model has each template's latest runs. Without, any would beat the starter."""
+    """In production a model has each template's latest runs. The starter has nothing else."""
     rows = np.flatnonzero(earlier & succeeded(history))
     columns = (history.template, history.size, history.latency_s, mean_neighbours(history))
     runs: list[Runs] = [()] * len(history.templates)

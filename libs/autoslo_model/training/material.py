@@ -7,7 +7,7 @@ import numpy as np
 
 from autoslo_core.compiler import Doubles, Floats, Integers
 from autoslo_history.history import History
-from autoslo_model.holdout import Mask, with_lead_in
+from autoslo_model.holdout import LEAD_IN, Mask, with_lead_in
 from autoslo_model.inputs import Scaling, query_rows
 from autoslo_model.overlap import by_cluster, running_at_arrival
 from autoslo_model.stage_fit import StageFitter
@@ -22,6 +22,9 @@ _MIN_EPOCH, _MAX_EPOCH = 1500, 12_000
 # so only some are drawn.
 _CROWD = 16
 
+# A size counts as seen calm if this share of its queries found at most so many others running.
+_CALM_SHARE, _CALM = 0.02, 2
+
 
 @dataclass(frozen=True)
 class Material:
@@ -29,6 +32,7 @@ class Material:
     isolated_s: Doubles
     query: Floats  # Scaled.
     scaling: Scaling
+    never_calm: frozenset[int]  # Sizes.
 
     @staticmethod
     def of(
@@ -41,7 +45,10 @@ class Material:
         templates = fitter.encoded[history.template]
         rows = query_rows(isolated_s, evidence, history.size, fitter.crowding, templates)
         scaling = scaling or Scaling.of(rows)
-        return Material(history, isolated_s, scaling.apply(rows), scaling)
+        is_calm = running_at_arrival(history) <= _CALM
+        sizes = np.unique(history.size).tolist()
+        never_calm = frozenset(z for z in sizes if is_calm[history.size == z].mean() < _CALM_SHARE)
+        return Material(history, isolated_s, scaling.apply(rows), scaling, never_calm)
 
     def held_out(self, held_out: Mask) -> tuple[Examples, Integers]:
         rows = np.flatnonzero(with_lead_in(self.history, held_out))
@@ -50,8 +57,9 @@ class Material:
     def draw_epoch(self, allowed: Mask, random: np.random.Generator) -> tuple[Examples, Integers]:
         """Examples, and the rows among them to train on.
 
-        A stretch starts on what looks like an empty cluster, as any log does. Where the cluster
-        was in truth never calm, that keeps the model from presuming that it would be fast.
+        On a size that was never calm, a stretch starts without the queries that were running, as
+        a log does. With no example of a calm cluster, the model would presume that it is fast, and
+        a simulation that starts empty would never build the backlog that was always there.
         """
         stretches: list[tuple[Integers, Mask]] = []
         while sum(targets.sum() for _, targets in stretches) < _MIN_EPOCH:
@@ -67,12 +75,14 @@ class Material:
 
     def _cut(self, allowed: Mask, random: np.random.Generator) -> list[tuple[Integers, Mask]]:
         stretches = []
-        for rows, _ in by_cluster(self.history):
+        for rows, size in by_cluster(self.history):
+            lead_in = 0 if size in self.never_calm else LEAD_IN
             for start in range(-int(random.integers(_STRETCH)), len(rows), _STRETCH):
-                part = rows[max(start, 0) : start + _STRETCH + _FOLLOWING]
-                targets = allowed[part] & (np.arange(len(part)) < _STRETCH + min(start, 0))
+                end = start + _STRETCH
+                part = np.arange(max(start - lead_in, 0), min(end + _FOLLOWING, len(rows)))
+                targets = allowed[rows[part]] & (start <= part) & (part < end)
                 if targets.any():
-                    stretches.append((part, targets))
+                    stretches.append((rows[part], targets))
         return stretches
 
     def _examples(self, rows: Integers, history: History) -> Examples:

@@ -1,0 +1,107 @@
+"""The tables of docs/model.md: python -m tests.benchmarks.accuracy [FOLDER] [--ablation]
+
+It trains on the first 75% of each log, and tests on the rest as a log of its own: under no protocol
+does the test know of the queries that were still running at the cut.
+"""
+
+import argparse
+import math
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+
+from autoslo_history.reader import read_history
+from autoslo_model import evaluation
+from autoslo_model.evaluation import Forecast
+from autoslo_model.holdout import latest_of_each_size
+from autoslo_model.model import Model
+from autoslo_model.stage_fit import fit_starter
+from autoslo_model.training.descent import Recipe
+from autoslo_model.training.train import train
+from tests.benchmarks import ablation
+
+TRACES = Path(__file__).parents[3] / "shared" / "data" / "traces"
+LOGS = {"Snowflake": "snowflake-*.csv.gz", "Redshift": "redshift.csv.gz"}
+PROTOCOLS = (
+    evaluation.predict_in_hindsight,
+    evaluation.predict_at_arrival,
+    evaluation.predict_in_replay,
+)
+
+
+def show(name, test, forecasts):
+    """One forecast for each protocol. A bare array has no p90."""
+    no_spread = np.full(len(test), math.nan)
+    forecasts = [f if isinstance(f, Forecast) else Forecast(f, no_spread) for f in forecasts]
+    results = [evaluation.accuracy(test, forecast) for forecast in forecasts]
+    cells = [f"{result.p50:.2f} / {result.p90:.2f}" for result in results]
+    covered = "" if results[1].under_p90 is None else f"{results[1].under_p90:.0%}"
+    print("|", " | ".join([name, *cells, covered]), "|", flush=True)
+
+
+def template_medians_s(known, test):
+    medians_s = np.zeros(len(test))
+    for i, (template, size) in enumerate(zip(test.template, test.size, strict=True)):
+        alike = known.size == size
+        same = alike & (known.template == template)
+        medians_s[i] = np.median(known.latency_s[same if same.any() else alike])
+    return medians_s
+
+
+def report(history, seed, with_ablation):
+    is_test = latest_of_each_size(history, 0.25)
+    known, test = history.take(~is_test), history.take(is_test)
+    print("| | All neighbours known | At arrival | Replay | Under `p90_s` at arrival |")
+    print("|---|---|---|---|---|")
+    start_s = time.process_time()
+    trained = train(known, seed=seed)
+    took_s, peak = time.process_time() - start_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    ours = [predict(trained.model, test) for predict in PROTOCOLS]
+    show("**AutoSLO**", test, ours)
+    sizes = np.unique(test.size)
+    for size in sizes if len(sizes) > 1 else ():
+        rows = test.size == size
+        show(f"… on size {size}", test.take(rows), [Forecast(*np.array(f)[:, rows]) for f in ours])
+    show("Stage alone", test, [evaluation.predict_isolated(trained.model, test)] * 3)
+    show("Median of the template", test, [template_medians_s(known, test)] * 3)
+    for name, model in (
+        ("Starter", Model.starter()),
+        ("Starter, Stage fitted", fit_starter(known)),
+    ):
+        show(name, test, [predict(model, test) for predict in PROTOCOLS])
+    if with_ablation:
+        fitter, material, held_out = ablation.prepare(known)
+        inputs = ablation.inputs(fitter, material, test)
+        for name, variant in ablation.VARIANTS.items():
+            network = ablation.train_variant(variant, material, held_out, Recipe(), seed)
+            at_arrival, all_known = ablation.follow(variant, network, test, *inputs)
+            show(
+                name,
+                test,
+                [all_known, at_arrival, ablation.replay(variant, network, test, *inputs)],
+            )
+    print(
+        f"\nTrained on {len(known)} queries in {took_s:.0f} s of CPU, best epoch {trained.epochs}."
+    )
+    print(f"The process had peaked at {peak / 1024:.0f} MB by then.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default=TRACES)
+    parser.add_argument("--ablation", action="store_true", help="add the paper's four variants")
+    parser.add_argument("--only", choices=LOGS)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    for name in [options.only] if options.only else LOGS:
+        if paths := sorted(options.folder.glob(LOGS[name])):
+            print(f"\n{name}, Q-error p50 / p90\n")
+            report(read_history(paths), options.seed, options.ablation)
+        else:
+            print(f"Skipped {name}: there is no {LOGS[name]} in {options.folder}.")
+
+
+if __name__ == "__main__":
+    main()
