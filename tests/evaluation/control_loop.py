@@ -14,7 +14,7 @@ from autoslo_core.compiler import records
 from autoslo_core.fleet import COMPLETION, Cluster, build_fleet, tracked_on
 from autoslo_core.routing import admit, route
 from autoslo_core.simulator import build_workload
-from autoslo_core.size_selector import find_best_spinup_size
+from autoslo_core.size_selector import MAX_WINDOW_QUERIES, find_best_spinup_size
 from autoslo_core.triggers import clusters_to_tear_down, hold_off, maybe_spinup, new_trigger
 from autoslo_model.states import STATE_WIDTH
 from tests.evaluation.warehouse import Warehouse
@@ -34,7 +34,7 @@ class Scenario:
 
 
 class ControlLoop:
-    """Baselines override `wants_spinup`, `choose_sizes` or `scale`."""
+    """Baselines override `wants_spinup`, `choose_size` or `scale`."""
 
     def __init__(self, scenario, knowledge, rules, plan):
         self.scenario, self.knowledge, self.rules, self.plan = scenario, knowledge, rules, plan
@@ -104,24 +104,30 @@ class ControlLoop:
 
     def scale(self, i):
         if self.rules.autoscale and self.wants_spinup(self.fleet()):
-            sizes = self.choose_sizes(i)
-            for size in sizes:
+            if size := self.choose_size(i):
                 self.spin_up(size)
-            if not sizes:
+            else:
                 hold_off(self.trigger, self.now_s + self.rules.spinup_delay_s)
 
     def wants_spinup(self, fleet):
-        window = self.completions[: self.completed]
-        window = window[window["end_s"] > self.now_s - self.rules.scaling.window_s]
-        return maybe_spinup(self.trigger, fleet, window, self.rules.packed, self.now_s)
+        return maybe_spinup(self.trigger, fleet, self.window(), self.rules.packed, self.now_s)
 
-    def choose_sizes(self, i):
-        size = self.select(self.fleet(), i).size
-        return [size] if size else []
+    def window(self):
+        completions = self.completions[: self.completed]
+        return completions[completions["end_s"] > self.now_s - self.rules.scaling.window_s]
+
+    def choose_size(self, i):
+        return self.select(self.fleet(), i).size
 
     def select(self, fleet, i):
         fleet, model = self.knowledge.model.simulation_fleet(fleet), self.knowledge.simulation_model
-        return find_best_spinup_size(fleet, self.queries[: i + 1], model, self.rules, self.now_s)
+        return find_best_spinup_size(
+            fleet,
+            self.queries[max(0, i - MAX_WINDOW_QUERIES) : i + 1],
+            model,
+            self.rules,
+            self.now_s,
+        )
 
     def spin_up(self, size):
         if len(self.clusters) < self.rules.limits.max_clusters:

@@ -31,3 +31,19 @@ END_TO_END = {
     ("April 15", 4): {"autoslo": (0.075, 45.82), (64,): (0.033, 64.56), (32, 32): (0.029, 58.92)},
     ("April 15", 2): {"autoslo": (0.055, 68.01), (64,): (0.135, 64.56), (32, 32): (0.102, 58.92)},
 }
+
+# The mean change in violation rate and cost against each experiment's baseline: tables 2 to 5.
+CHANGES = {
+    "router": {"Stage + cost": (-0.243, -0.193), "paper, SLOs halved": (-0.478, -0.129)},
+    "size_selector": {
+        "horizontal": (-0.427, 0.110),
+        "vertical": (-0.836, 0.091),
+        "paper, SLOs halved": (-0.937, 0.118),
+    },
+    "trigger": {
+        "Queue@32": (-0.410, 0.351),
+        "observed only": (-0.376, 0.433),
+        "paper, SLOs halved": (-0.546, 0.641),
+    },
+    "tuner": {1: (-0.446, 0.118), 7: (-0.426, 0.141), 30: (-0.461, 0.153)},
+}

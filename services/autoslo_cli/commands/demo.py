@@ -28,9 +28,14 @@ def demo(
     out.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=out).close()
 
-    interrupt_on_signal()
-    story = stderr if as_json else stdout
-    runs = run_all(lambda line: story.print(line, soft_wrap=True))
+    signals = interrupt_on_signal()
+
+    def say(line: str) -> None:
+        if signals:  # The interruption is lost if it lands in a finalizer.
+            raise KeyboardInterrupt
+        (stderr if as_json else stdout).print(line, soft_wrap=True)
+
+    runs = run_all(say)
     write_report(report, runs)
     if as_json:
         rows = [

@@ -1,0 +1,77 @@
+"""The paper's experiments on the router, the size selector and the trigger (8.4 to 8.6).
+
+Each takes one scenario and seed, and gives every system's violation rate and cost. The first
+system is the baseline. The paper gives no target for these, so `risk` also runs at a fixed price.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from autoslo_core.knobs import Policy, RoutingKnobs, Rules
+from autoslo_core.simulator import FleetPlan
+from tests.evaluation import baselines
+from tests.evaluation.control_loop import ControlLoop, Scenario
+from tests.evaluation.warehouse import Figures
+from tests.evaluation.workloads import base_workload
+
+DEFAULTS = Rules()
+FIXED_PRICE = Rules(RoutingKnobs(steer_price=False))
+PAPER = Rules(RoutingKnobs(Policy.PAPER))
+PAPER_HALVED = Rules(RoutingKnobs(Policy.PAPER, slo_factor=0.5))
+OURS = {
+    "paper": PAPER,
+    "paper, SLOs halved": PAPER_HALVED,
+    "risk, fixed price": FIXED_PRICE,
+    "our defaults": DEFAULTS,
+}
+
+
+def scenario_of(arrival_s, templates, kappa, seed):
+    slo_s = kappa * np.array(Figures.load().baseline_s)[templates]
+    return Scenario(arrival_s, templates, slo_s, seed)
+
+
+def _runner(knowledge, cell, seed, first=0):
+    rate, kappa, sizes = cell
+    scenario = scenario_of(*base_workload(rate, seed), kappa, seed)
+
+    def run(rules, loop=ControlLoop):
+        return scenario.score(loop(scenario, knowledge, rules, FleetPlan(sizes)).run(), first)
+
+    return scenario, run
+
+
+def router(knowledge, cell, seed):
+    scenario, run = _runner(knowledge, cell, seed)
+    systems = {"Stage + cost": Rules(RoutingKnobs(Policy.STAGE))} | OURS
+    return {
+        "round robin": baselines.round_robin(scenario, cell[2]),
+        **{name: run(replace(rules, autoscale=False)) for name, rules in systems.items()},
+        "floor": baselines.floor(scenario),
+    }
+
+
+def size_selector(knowledge, cell, seed):
+    """Judged on the last fifth of the queries."""
+    first = int(0.8 * 297)
+    scenario, run = _runner(knowledge, cell, seed, first)
+    kept = {name: baselines.without_teardown(rules) for name, rules in OURS.items()}
+    return {
+        "no-op": baselines.round_robin(scenario, cell[2], first),
+        "horizontal": run(kept["paper, SLOs halved"], baselines.Horizontal),
+        "vertical": run(kept["paper, SLOs halved"], baselines.Vertical),
+        **{name: run(rules, baselines.ForcedSpinup) for name, rules in kept.items()},
+        "floor": baselines.floor(scenario, first),
+    }
+
+
+def trigger(knowledge, cell, seed):
+    scenario, run = _runner(knowledge, cell, seed)
+    return {
+        "no-op": baselines.round_robin(scenario, cell[2]),
+        "Queue@32": run(PAPER_HALVED, baselines.QueueTrigger),
+        "observed only": run(PAPER_HALVED, baselines.ObservedTrigger),
+        **{name: run(rules) for name, rules in OURS.items()},
+        "floor": baselines.floor(scenario),
+    }
