@@ -6,10 +6,11 @@ overwrite each other.
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
+from autoslo_core.errors import InputError
 from autoslo_store import documents
 from autoslo_store.connection import Store
 from autoslo_store.journal import MAX_ENTRIES, AuditEntry, Decision
@@ -120,15 +121,36 @@ class FleetState:
         return next((cluster for cluster in self.clusters if cluster.name == name), None)
 
 
+@dataclass(frozen=True)
+class Carried:
+    """The part of the fleet that a backup holds. Clusters are always taken from the warehouse."""
+
+    controls: Controls = Controls()
+    day: Day = Day()
+    scheduled: Mapping[str, float] = field(default_factory=dict)
+
+    @staticmethod
+    def of(state: FleetState) -> "Carried":
+        return Carried(state.controls, state.ledger.day, state.ledger.scheduled)
+
+    def added_to(self, state: FleetState) -> FleetState:
+        """What an operator has set since the backup stands, and so does a later or dearer day."""
+        since = {name: value for name, value in vars(state.controls).items() if value is not None}
+        day = max(state.ledger.day, self.day, key=lambda day: (day.date, day.spend))
+        scheduled = {**self.scheduled, **state.ledger.scheduled}
+        ledger = replace(state.ledger, day=day, scheduled=scheduled)
+        return replace(state, controls=replace(self.controls, **since), ledger=ledger)
+
+
 def parse_clusters(text: bytes) -> tuple[ClusterRecord, ...]:
     return documents.load(tuple[ClusterRecord, ...], text)
 
 
 def read_fleet(store: Store) -> FleetState:
-    fields = ("clusters", "controls", "ledger", "version")
-    clusters, controls, ledger, version = store.redis.hmget(store.key("fleet"), fields)
+    fields = ("clusters", "controls", "ledger", "version", "carried")
+    clusters, controls, ledger, version, carried = store.redis.hmget(store.key("fleet"), fields)
     if version is None:
-        return FleetState()
+        return documents.load(Carried, carried or b"{}").added_to(FleetState())
     return FleetState(
         parse_clusters(clusters),
         documents.load(Controls, controls),
@@ -167,3 +189,13 @@ def commit_fleet(
     script = store.redis.register_script(lua("fleet"))
     keys = [store.key("fleet"), *([lease.key] if lease else [])]
     return bool(script(keys, [store.key(""), json.dumps(change), MAX_ENTRIES]))
+
+
+def carry_in(store: Store, carried: Carried) -> None:
+    """Where the fleet is not built yet, this waits in Redis for the autoscaler's first step."""
+    store.redis.hset(store.key("fleet"), "carried", documents.dump(Carried, carried))
+    for _ in range(100):
+        state = read_fleet(store)
+        if not state.version or commit_fleet(store, carried.added_to(state)):
+            return
+    raise InputError("The fleet kept changing, so nothing was imported: try again.")

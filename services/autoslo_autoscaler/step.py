@@ -11,7 +11,7 @@ from autoslo_core.fleet import Fleet, build_fleet
 from autoslo_core.knobs import Rules
 from autoslo_core.triggers import clusters_to_tear_down
 from autoslo_store.events import START, Event
-from autoslo_store.fleet import ClusterRecord, FleetState, State
+from autoslo_store.fleet import Carried, ClusterRecord, FleetState, State
 from autoslo_store.journal import Action
 from autoslo_store.placements import FleetCopy
 from autoslo_store.plans import PublishedPlan
@@ -84,7 +84,7 @@ def _follow_listing(draft: Draft, observed: Observed) -> bool:
     if (before := observed.last_seen) is not None:
         # A loss of data must not lift a pause or a cap, or forget what today has cost.
         ledger = replace(before.ledger, metered_s={}, tallied_event=START)
-        draft.state = FleetState((), before.controls, ledger)
+        draft.state = Carried.of(draft.state).added_to(FleetState((), before.controls, ledger))
     life_cycle.build(draft, listing.answer, was_lost=before is not None)
     for cluster in draft.state.clusters:
         if before is not None and (earlier := before.cluster(cluster.name)) is not None:

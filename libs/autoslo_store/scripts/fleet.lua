@@ -20,6 +20,7 @@ if not stored[1] then
   redis.call('HSET', fleet, 'version', start, 'revision', start)
 end
 redis.call('HSET', fleet, 'controls', change.controls, 'ledger', change.ledger)
+redis.call('HDEL', fleet, 'carried')
 redis.call('HINCRBY', fleet, 'version', 1)
 
 if stored[2] ~= change.clusters then
