@@ -1,5 +1,6 @@
 """Channels from one service to another."""
 
+import json
 from typing import Any
 
 import grpc
@@ -11,10 +12,27 @@ from autoslo_runtime.tls import channel_credentials
 # Room for a 16 MB statement with its parameters, or a row with a few 16 MB cells.
 MAX_MESSAGE_BYTES = 64 << 20
 
+# Round robin, less a replica that fails most of its calls: a frozen one keeps its connection open.
+_EJECTING_ROUND_ROBIN = {
+    "interval": "1s",
+    "baseEjectionTime": "5s",
+    "maxEjectionTime": "10s",
+    "maxEjectionPercent": 50,
+    "failurePercentageEjection": {
+        "threshold": 50,
+        "enforcementPercentage": 100,
+        "minimumHosts": 2,
+        "requestVolume": 1,
+    },
+    "childPolicy": [{"round_robin": {}}],
+}
+# gRPC takes the first that it knows.
+_BALANCERS = [{"outlier_detection_experimental": _EJECTING_ROUND_ROBIN}, {"round_robin": {}}]
+
 _OPTIONS: list[tuple[str, Any]] = [
     ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-    ("grpc.lb_policy_name", "round_robin"),
+    ("grpc.service_config", json.dumps({"loadBalancingConfig": _BALANCERS})),
     # gRPC's defaults wait up to 2 minutes to reconnect and 30 s to look a name up again.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),

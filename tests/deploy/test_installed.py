@@ -163,7 +163,8 @@ def test_no_literal_and_no_secret_reaches_a_log_a_trace_or_a_metric(installed):
     emitted = "".join([*logs.values(), database_log, installed.scrape(), str(collector.spans())])
     assert [text for text in (LITERAL, *installed.secret.values()) if text in emitted] == []
     for name, log in logs.items():
-        assert json.loads(log.splitlines()[0])["service"] == name
+        first = next(line for line in log.splitlines() if "Listening on" in line)
+        assert json.loads(first)["service"] == name
 
 
 def allows(role, http_method, path):

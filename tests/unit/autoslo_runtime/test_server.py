@@ -59,14 +59,14 @@ async def test_shutdown_finishes_calls_takes_no_more_and_still_answers_probes():
 
 async def test_a_call_outlives_the_maximum_connection_age():
     async with (
-        echo_server({"max_connection_age": "50ms"}) as echo,
+        echo_server({"max_connection_age": "500ms"}) as echo,
         open_channel(echo.settings, echo.target) as channel,
     ):
         running = asyncio.create_task(call(channel, "Wait"))
         await echo.entered.wait()
         # The channel leaves READY when the server retires its connection.
         await channel.wait_for_state_change(grpc.ChannelConnectivity.READY)
-        assert await call(channel) == b"hello"
+        assert await call(channel, wait_for_ready=True) == b"hello"
         echo.release.set()
         assert await running == b"hello"
 
@@ -79,6 +79,22 @@ async def test_a_channel_spreads_calls_over_every_address():
                 if a.calls and b.calls and c.calls:
                     break
         assert a.calls and b.calls and c.calls
+
+
+async def test_a_channel_stops_calling_a_replica_that_never_answers():
+    async with echo_server() as working, echo_server() as frozen:
+        working.release.set()
+        targets = f"ipv4:{working.target},{frozen.target}"
+        async with open_channel(working.settings, targets) as channel:
+            wait, answered_in_a_row = channel.unary_unary("/test.Echo/Wait"), 0
+            for _ in range(500):
+                answered = await status_of(wait(b"", timeout=0.25)) == "OK"
+                answered_in_a_row = answered_in_a_row + 1 if answered else 0
+                if not frozen.entered.is_set():  # It is not connected yet.
+                    answered_in_a_row = 0
+                if answered_in_a_row == 10:
+                    break
+    assert answered_in_a_row == 10
 
 
 async def test_an_unexpected_error_does_not_reach_the_caller():

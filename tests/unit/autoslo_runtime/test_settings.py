@@ -120,7 +120,7 @@ def test_variables_of_kubernetes_and_the_client_are_left_alone(load):
         ("redis: localhost", {}, "redis: expected keys under this heading"),
         ("- a", {}, "expected sections of keys"),
         (b"\n# caf\xe9", {}, "line 2: not UTF-8"),
-        pytest.param("[" * 5000, {}, "nested too deeply", id="deep"),
+        pytest.param("- " * 1000, {}, "nested too deeply", id="deep"),
         pytest.param("#" * (2 << 20), {}, "over 1 MB", id="large"),
         ("auth: {admin_tokens: short}", {}, "16 to 512"),
         (f"auth: {{query_tokens: {SECRET}}}", {}, "set admin_tokens too"),
