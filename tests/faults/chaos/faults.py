@@ -4,6 +4,7 @@ The time to recover runs from the last `trial.start_clock()` until the rig is wh
 """
 
 import math
+import re
 import subprocess
 import sys
 import time
@@ -58,6 +59,8 @@ def one_predictor_frozen(rig, trial):
 
 
 class _Nonsense:
+    was_asked = False
+
     def Predict(self, request, context):
         """The right shape, and numbers that are no latencies."""
         response = predictor_pb2.PredictResponse(model_version="0" * VERSION_DIGITS)
@@ -77,7 +80,7 @@ def predictors_talk_nonsense(rig, trial):
         server.add_insecure_port(address)
     server.start()
     try:
-        wait_until(lambda: vars(nonsense), "a router asks the impostor")
+        wait_until(lambda: nonsense.was_asked, "a router asks the impostor")
         trial.linger(2, 3)
         _see_fallback(rig)
     finally:
@@ -157,26 +160,24 @@ def router_killed(rig, trial):
 def routers_restarted_in_turn(rig, trial):
     for name in ROUTERS:
         rig.services[name].restart()
-        trial.start_clock()
-        # A client that last found this router down needs its reconnect pause to find it again.
-        time.sleep(1)
+    trial.start_clock()
 
 
 @contextmanager
 def _swapping_a_replica(rig, trial):
     """One starts while another drains, so a fault in the block meets some step of each."""
     old = trial.doom(trial.random.choice(rig.replicas()))
-    log_before = rig.log(*ROUTERS)
+
+    def complaints():
+        return len(re.findall(rf"to cluster {old}\b", rig.log(*ROUTERS)))
+
+    before = complaints()
     rig.operate("AddCluster", size=SIZE)
     rig.operate("DrainCluster", cluster=old)
     yield
     wait_until(lambda: old not in rig.replicas(), f"{old} is removed")
     # A router would retry a read that had met the deletion, but it would say so.
-    said = [
-        log.count(f"cluster {old}:") + log.count(f"cluster {old}\n")
-        for log in (log_before, rig.log(*ROUTERS))
-    ]
-    require(said[0] == said[1], f"no query met the deletion of {old}")
+    require(complaints() == before, f"no query met the deletion of {old}")
 
 
 def cluster_drained_under_load(rig, trial):
@@ -249,9 +250,10 @@ def writer_killed(rig, trial):
     trial.excused |= {Result.STREAM_BROKEN, Result.WRITE_UNKNOWN, Result.WRITE_REFUSED}
     rig.kill("writer")
     wait_until(lambda: rig.warns("writer does not answer"), "the status names the writer")
-    gauge = ("autoslo_clusters",)
     wait_until(
-        lambda: any(rig.metric(name, *gauge, state="unreachable") for name in AUTOSCALERS),
+        lambda: any(
+            rig.metric(name, "autoslo_clusters", state="unreachable") for name in AUTOSCALERS
+        ),
         "the metrics count it as unreachable",
     )
     rig.stack.start_writer()
@@ -311,7 +313,7 @@ def _jump_redis_clock(rig, trial, by_s):
             lambda: any(words in decision.reason for decision in rig.status().decisions),
             "the status reports the jump",
         )
-        wait_until(rig.is_whole, "all is whole again")
+        rig.wait_until_whole(trial.clusters)
         trial.stop_clock()
         spanning.result()
     trial.linger(1, 2)

@@ -169,17 +169,32 @@ class Rig:
     def log(self, *names):
         return "".join(self.services[name].process.log_path.read_text() for name in names)
 
-    def is_whole(self):
-        """No service is degraded, one leads, and the warehouse has the fleet and nothing else."""
-        clusters = self.stack.fleet().clusters
-        if [cluster.shown_state for cluster in clusters] != ["ready"] * FLEET:
-            return False
-        listed = make_provider(self.stack.settings).clusters()
-        if {each.name for each in listed} != {cluster.name for cluster in clusters}:
-            return False
-        if any(self.metric(name, "autoslo_degraded") for name in (*ROUTERS, *AUTOSCALERS)):
-            return False
-        return len(self.leaders()) == 1 and all(map(self._routes_to_all, ROUTERS))
+    def amiss(self):
+        """What keeps the system from being whole, or None."""
+        states = {cluster.name: cluster.shown_state for cluster in self.stack.fleet().clusters}
+        if list(states.values()) != ["ready"] * FLEET:
+            return f"the fleet is {states}"
+        listed = {cluster.name for cluster in make_provider(self.stack.settings).clusters()}
+        if listed != set(states):
+            return f"the warehouse has {sorted(listed)}, and the fleet {sorted(states)}"
+        for name in (*ROUTERS, *AUTOSCALERS):
+            if self.metric(name, "autoslo_degraded"):
+                return f"{name} is degraded"
+        if len(leaders := self.leaders()) != 1:
+            return f"the leaders are {leaders}"
+        return None if all(map(self._routes_to_all, ROUTERS)) else "a router leaves a cluster out"
+
+    def wait_until_whole(self, keeping=frozenset()):
+        def is_whole():
+            clusters = self.stack.fleet().clusters
+            lost = keeping - {cluster.name for cluster in clusters if cluster.is_live}
+            require(not (clusters and lost), f"the fleet has kept {sorted(lost)}")
+            return self.amiss() is None
+
+        try:
+            wait_until(is_whole, "all is whole")
+        except NotSurvived as error:
+            raise NotSurvived(f"{error} Now {self.amiss()}.") from None
 
     def _routes_to_all(self, router):
         request = router_pb2.ExplainRequest(statement=router_pb2.Statement(sql="select 1"))

@@ -100,7 +100,7 @@ def run(faults, seed, idle_s, state=None, on_trial=lambda trial: None):
         rig.services["autoscaler"].process.wait_until(lambda: rig.stack.fleet().clusters)
         with Traffic(rig.addresses(ROUTERS), seed).running() as traffic:
             rig.start(*AUTOSCALERS)
-            wait_until(rig.is_whole, "the system starts")
+            rig.wait_until_whole()
             trials, started_s = [], time.monotonic()
             for number, fault in enumerate(faults):
                 time.sleep(1)  # So that each fault finds statements of every kind under way.
@@ -122,14 +122,8 @@ def run(faults, seed, idle_s, state=None, on_trial=lambda trial: None):
 
 def _suffer(fault, rig, trial):
     fault(rig, trial)
-    wait_until(lambda: _has_lost(rig, trial) or rig.is_whole(), "all is whole again")
+    rig.wait_until_whole(trial.clusters)
     trial.stop_clock()
-    require(not _has_lost(rig, trial), f"{sorted(trial.clusters)} are all still there")
-
-
-def _has_lost(rig, trial):
-    clusters = rig.stack.fleet().clusters
-    return clusters and not trial.clusters <= {each.name for each in clusters if each.is_live}
 
 
 def _check_at_rest(rig):
