@@ -16,6 +16,7 @@ from autoslo_core.predictions import (
     HAZARD_LOCATION,
     HAZARD_SCALE,
     Predictions,
+    empty_predictions,
 )
 from autoslo_model.states import VECTORS_WIDTH
 
@@ -35,7 +36,7 @@ class Batch(NamedTuple):
 def gather(
     fleet: Fleet, rows: Integers, isolated_s: Doubles, now_s: float, query: Floats
 ) -> dict[str, Any]:
-    """The inputs for a query that arrives at the clusters in `rows`."""
+    """The inputs for a query that arrives at the clusters in `rows`, with an estimate on each."""
     tracked, pairs = fleet.clusters["tracked"][rows].tolist(), len(PAIR_FEATURES)
     # ONNX Runtime's LSTM cannot take an empty batch, so an idle fleet gets a row of zeros.
     clusters, running, steps = len(rows), max(sum(tracked), 1), max(tracked) + 1
@@ -55,9 +56,11 @@ def gather(
 
 
 def scatter(
-    fleet: Fleet, rows: Integers, states: Floats, heads: Floats, tag: Floats, out: Predictions
-) -> None:
-    _scatter(fleet.clusters, fleet.running, rows, states, heads, tag, *out)
+    fleet: Fleet, rows: Integers, isolated_s: Doubles, states: Floats, heads: Floats, tag: Floats
+) -> Predictions:
+    out = empty_predictions(fleet)
+    _scatter(fleet.clusters, fleet.running, rows, isolated_s, states, heads, tag, *out)
+    return out
 
 
 # These take plain arrays: numba is slow to work out the type of a named tuple on each call.
@@ -82,7 +85,7 @@ def _gather(
     for i in range(len(rows)):
         c = rows[i]
         tracked = clusters[c].tracked
-        describe_arrival(fleet, c, isolated_s[c], now_s, before, after_pairs[first:])
+        describe_arrival(fleet, c, isolated_s[i], now_s, before, after_pairs[first:])
         for slot in range(tracked + 1):
             copy_floats(before_pairs[slot, i], before[slot])
         for slot in range(tracked):
@@ -98,23 +101,24 @@ def _scatter(
     clusters: Any,
     running: Any,
     rows: Integers,
+    isolated_s: Doubles,
     states: Floats,
     raw: Floats,
     tag: Floats,
-    isolated_s: Doubles,
+    out_isolated_s: Doubles,
     out_heads: Floats,
     out_states: Floats,
 ) -> None:
     first = 0
     for i in range(len(rows)):
         c = rows[i]
-        tracked = clusters[c].tracked
+        tracked, out_isolated_s[c] = clusters[c].tracked, isolated_s[i]
         for slot in range(tracked + 1):
             is_own = slot == tracked
             row = len(states) - len(rows) + i if is_own else first + slot
             copy_floats(out_states[c, slot], states[row])
             copy_floats(out_states[c, slot, VECTORS_WIDTH:], tag)
-            log_s = math.log(isolated_s[c] if is_own else running[c, slot].isolated_s)
+            log_s = math.log(isolated_s[i] if is_own else running[c, slot].isolated_s)
             for head in (FORECAST_LOCATION, HAZARD_LOCATION):
                 out_heads[c, slot, head] = raw[row, head] + log_s
             for head in (FORECAST_SCALE, HAZARD_SCALE):

@@ -103,22 +103,20 @@ class Model:
             template = LiveTemplate(template.fingerprint, template.features)
         known, distinct = self._known(template), list(set(sizes))
         estimates = self.stage.estimates(template, known.curve, distinct)
-        isolated_s, evidence = zip(
-            *(estimates[distinct.index(size)] for size in sizes), strict=True
-        )
+        each = [estimates[distinct.index(size)] for size in sizes]
+        isolated_s, evidence = [one.isolated_s for one in each], [one.evidence for one in each]
         rows = query_rows(isolated_s, evidence, sizes, self.stage.crowding, known.encoded)
         return np.array(isolated_s), self.parts.scaling.apply(rows)
 
     def predict(self, template: LiveTemplate, fleet: Fleet, now_s: float) -> Predictions:
         """Lines 4 and 5 of algorithm 1, for every cluster that is ready. Changes nothing."""
         fleet = self._with_own_states(fleet)
-        out = empty_predictions(fleet)
         sizes, ready_at_s = fleet.clusters["size"].tolist(), fleet.clusters["ready_at_s"].tolist()
-        if ready := [c for c, size in enumerate(sizes) if size > 0 and ready_at_s[c] <= now_s]:
-            rows = np.array(ready)
-            out.isolated_s[rows], query = self.query_features(template, [sizes[c] for c in ready])
-            self._step(fleet, rows, float(now_s), query, out)
-        return out
+        ready = [c for c, size in enumerate(sizes) if size > 0 and ready_at_s[c] <= now_s]
+        if not ready:
+            return empty_predictions(fleet)
+        isolated_s, query = self.query_features(template, [sizes[c] for c in ready])
+        return self._step(fleet, np.array(ready), isolated_s, float(now_s), query)
 
     def simulation_model(
         self, templates: Sequence[LiveTemplate | Template], sizes: Sequence[int]
@@ -154,14 +152,15 @@ class Model:
         return known
 
     def _step(
-        self, fleet: Fleet, rows: Integers, now_s: float, query: Floats, out: Predictions
-    ) -> None:
-        inputs = batch.gather(fleet, rows, out.isolated_s, now_s, query)
+        self, fleet: Fleet, rows: Integers, isolated_s: Doubles, now_s: float, query: Floats
+    ) -> Predictions:
+        inputs = batch.gather(fleet, rows, isolated_s, now_s, query)
         states, heads = self._session.run(["new_states", "heads"], inputs)
-        count = len(inputs["states"]) + len(rows)
+        # Dropped now, so that the predictions get memory that is still in the processor's cache.
+        count = len(inputs.pop("states")) + len(rows)
         if states.shape != (count, VECTORS_WIDTH) or heads.shape != (count, 4):
             raise ValueError("its network's outputs have the wrong shape")
-        batch.scatter(fleet, rows, states, heads, self._tag, out)
+        return batch.scatter(fleet, rows, isolated_s, states, heads, self._tag)
 
     def _with_own_states(self, fleet: Fleet) -> Fleet:
         """After a swap of models, or while the predictor was away, others wrote the states."""
@@ -191,10 +190,10 @@ class Model:
         unknown = np.full(scaling.template_width, math.nan, np.float32)
         isolated_s, crowding = running["isolated_s"], self.stage.crowding
         query = scaling.apply(query_rows(isolated_s, _REBUILT_EVIDENCE, size, crowding, unknown))
-        out = empty_predictions(fleet)._replace(states=fleet.states)
         for slot, arrival_s in enumerate(running["arrival_s"].tolist()):
-            fleet.clusters["tracked"], out.isolated_s[0] = slot, isolated_s[slot]
-            self._step(fleet, np.zeros(1, np.int64), arrival_s, query[slot : slot + 1], out)
+            fleet.clusters["tracked"] = slot
+            out = self._step(fleet, np.array([0]), isolated_s[[slot]], arrival_s, query[[slot]])
+            fleet.states[:] = out.states
         states: Floats = fleet.states[0, : len(running)]
         with self._lock:
             self._rebuilds[key] = states
