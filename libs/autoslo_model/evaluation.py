@@ -30,6 +30,7 @@ from autoslo_model.overlap import (
     running_at_arrival,
     timeline,
 )
+from autoslo_model.states import WIDTH
 from autoslo_model.template import MIN_LATENCY_S, LiveTemplate
 
 # A log-logistic distribution's p90 lies this many scales above its location.
@@ -144,10 +145,12 @@ def _clusters(
         full = model.simulation_model(
             [(live or history.templates)[t] for t in templates], sizes.tolist()
         )
-        flat = (
-            array.reshape(len(templates) * len(sizes), 1, *array.shape[2:]) for array in full[2:]
+        simulation = full._replace(
+            sizes=np.array([usual_size], np.int64),
+            isolated_s=full.isolated_s.reshape(-1, 1),
+            as_target=full.as_target.reshape(-1, 1, WIDTH),
+            as_neighbour=full.as_neighbour.reshape(-1, 1, WIDTH),
         )
-        simulation = SimulationModel(full.network, np.array([usual_size], np.int64), *flat)
         arrival_s = history.start_s[rows] - history.start_s[rows[0]]
         yield rows, simulation, build_workload(arrival_s, template * len(sizes) + size, math.inf)
 

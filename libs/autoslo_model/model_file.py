@@ -60,7 +60,7 @@ def pack(parts: ModelParts) -> bytes:
         pair_features=PAIR_FEATURES,
         query_features=QUERY_FEATURES,
         trained_on=parts.trained_on,
-        scaling={name: row.tolist() for name, row in asdict(parts.scaling).items()},  # type: ignore[misc]
+        scaling={name: row.tolist() for name, row in asdict(parts.scaling).items()},
         sizes=stage.sizes,
         speedup=stage.speedup,
         crowding=stage.crowding,

@@ -24,7 +24,7 @@ class Pairs(NamedTuple):
     """For each arrival in turn: a row for each query that it found tracked, then one for itself."""
 
     first: Integers  # [query], its first row
-    count: Integers  # [query], how many rows it has
+    length: Integers  # [query], how many rows it has
     other: Integers  # [row], the query that was found
     before: Floats  # [row, :], that query as the arrival's neighbour
     after: Floats  # [row, :], the arrival as that query's neighbour

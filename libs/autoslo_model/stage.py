@@ -5,7 +5,9 @@ runs correct either one. With neither, as in the starter model, the runs are all
 """
 
 import bisect
+import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autoslo_core.compiler import Floats
-from autoslo_model.template import MIN_LATENCY_S, LiveTemplate, Run, Runs
+from autoslo_model.template import MIN_LATENCY_S, LiveTemplate, Runs
 from autoslo_model.vocabulary import Vocabulary
 
 # After a template's own columns the trees read the log of the size, and two measures of load.
@@ -73,32 +75,32 @@ class Stage:
         if not runs and not curve.log_s:
             runs, borrowed = template.others, True
         learnt = min(curve.evidence, _MAX_CACHE_EVIDENCE) + _TREES_EVIDENCE * bool(curve.log_s)
-        surprises = self._surprises(curve, runs)
+        expected = {size: self._log_s(curve, size) for size in {*sizes, *(r.size for r in runs)}}
+        surprises, weights, on_sizes = self._surprises(runs, expected)
         estimates = []
         for size in sizes:
             votes = [
-                (surprise, weight if on_size == size else weight * _OTHER_SIZE_WEIGHT)
-                for surprise, weight, on_size in surprises
+                weight if on_size == size else weight * _OTHER_SIZE_WEIGHT
+                for weight, on_size in zip(weights, on_sizes, strict=True)
             ]
-            live = sum(weight for _, weight in votes)
-            log_s = self._log_s(curve, size)
+            live, log_s = sum(votes), expected[size]
             if live > 0:
-                log_s += _robust_mean(votes, live) * live / (live + learnt)
+                log_s += _robust_mean(surprises, votes) * live / (live + learnt)
             isolated_s = max(math.exp(min(log_s, math.log(MAX_ISOLATED_S))), MIN_LATENCY_S)
             estimates.append(Estimate(isolated_s, 0.0 if borrowed else curve.evidence + live))
         return estimates
 
-    def _surprises(self, curve: Curve, runs: Runs) -> list[tuple[float, float, int]]:
-        """How far above the curve each run lies, with its weight and size. The least is first."""
-        expected = {size: self._log_s(curve, size) for size in {run.size for run in runs}}
-        return sorted(
-            (self._log_alone_s(run) - expected[run.size], 1 / (1 + run.neighbours), run.size)
-            for run in runs
-        )
-
-    def _log_alone_s(self, run: Run) -> float:
-        slowdown = math.log1p(self.crowding * run.neighbours)
-        return math.log(max(run.latency_s, MIN_LATENCY_S)) - slowdown
+    def _surprises(self, runs: Runs, expected: Mapping[int, float]) -> list[Sequence[float]]:
+        """How far above the curve each run lies, the least first. Then their weights and sizes."""
+        rows = [
+            (
+                math.log(max(latency_s, MIN_LATENCY_S) / (1 + self.crowding * n)) - expected[size],
+                1 / (1 + n),
+                size,
+            )
+            for size, latency_s, n in runs
+        ]
+        return list(zip(*sorted(rows), strict=True)) or [(), (), ()]
 
     def _log_s(self, curve: Curve, size: int) -> float:
         if not curve.log_s:
@@ -121,13 +123,10 @@ def idle_rows(templates: Floats, sizes: Sequence[int]) -> Floats:
     return rows.reshape(-1, rows.shape[-1])
 
 
-def _robust_mean(votes: list[tuple[float, float]], total: float) -> float:
+def _robust_mean(values: Sequence[float], weights: Sequence[float]) -> float:
     """The weighted mean of sorted values, once outliers are pulled in towards the median."""
-    below, median = 0.0, votes[-1][0]
-    for value, weight in votes:
-        below += weight
-        if below >= total / 2:
-            median = value
-            break
+    below = list(itertools.accumulate(weights))
+    median = values[bisect.bisect_left(below, below[-1] / 2)]
     low, high = median - _OUTLIER, median + _OUTLIER
-    return sum(min(max(value, low), high) * weight for value, weight in votes) / total
+    pulled_in = [low if value < low else high if value > high else value for value in values]
+    return float(sum(map(operator.mul, pulled_in, weights)) / below[-1])

@@ -139,7 +139,7 @@ class StageFitter:
         on_size = _shrunk_means(cell, residual - own[template], weight, cells, _SIZE_PRIOR)
         idle = booster.predict(idle_rows(self.encoded, sizes), num_threads=1)
         log_s = (idle + on_size).reshape(count, len(sizes)) + own[:, None]
-        return _Fit(booster, log_s, np.bincount(template, weight, count))
+        return _Fit(booster, log_s, np.bincount(template, weight, count).astype(float))
 
     def _fit_speedup(self) -> float:
         runs, rows = self._runs, self._known
@@ -196,7 +196,7 @@ def fit_crowding(history: History, neighbours: Doubles) -> float:
 
 
 def _less_group_means(group: Integers, values: Doubles, weight: Doubles) -> Doubles:
-    means = np.bincount(group, weight * values) / np.bincount(group, weight).clip(1e-12)
+    means: Doubles = np.bincount(group, weight * values) / np.bincount(group, weight).clip(1e-12)
     return values - means[group]
 
 

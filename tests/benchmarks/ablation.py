@@ -38,7 +38,7 @@ class Variant:
     censored_share: float = CENSORED_SHARE
     newest_first: bool = True
 
-    def forward(self, network, examples, rows, query):
+    def forward(self, network, examples, rows):
         """The heads with all neighbours known, and at some partial sets."""
         first, lengths = examples.first_prefix[rows], examples.later_count[rows]
         owner = np.repeat(np.arange(len(rows)), lengths)
@@ -46,11 +46,11 @@ class Variant:
         chosen = torch.rand(len(owner)).numpy() < self.censored_share * torch.is_grad_enabled()
         owner = np.concatenate([np.arange(len(rows)), owner[chosen]])
         first, lengths = first[owner], np.concatenate([lengths, partial_length[chosen]])
-        target, *state = (x[owner] for x in batches.read_earlier(network, examples, rows, query))
+        target, *state = (x[owner] for x in batches.read_earlier(network, examples, rows))
 
         def embed(group, position):
             prefix = first[group] + 1 + position
-            return batches.embed_later(network, examples, target[group], prefix, query)
+            return batches.embed_later(network, examples, target[group], prefix)
 
         return self.read_later(network, *state, lengths, embed), first + lengths
 
@@ -113,9 +113,7 @@ def follow(variant, network, history, isolated_s, query):
     at_arrival = replace(examples, later_count=np.zeros_like(examples.later_count))
     batches_of_rows = np.array_split(np.arange(len(history)), len(history) // 256 + 1)
     for each in (at_arrival, examples):
-        heads = torch.cat(
-            [variant.forward(network, each, rows, query)[0] for rows in batches_of_rows]
-        )
+        heads = torch.cat([variant.forward(network, each, rows)[0] for rows in batches_of_rows])
         yield isolated_s * np.exp(heads[:, 0].numpy())
 
 

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from autoslo_history.reader import read_history
 from autoslo_model import evaluation
@@ -50,11 +51,7 @@ def template_medians_s(known, test):
     return medians_s
 
 
-def report(history, seed, with_ablation):
-    is_test = latest_of_each_size(history, 0.25)
-    known, test = history.take(~is_test), history.take(is_test)
-    print("| | All neighbours known | At arrival | Replay | Under `p90_s` at arrival |")
-    print("|---|---|---|---|---|")
+def compare_models(known, test, seed):
     start_s = time.process_time()
     trained = train(known, seed=seed)
     took_s, peak = time.process_time() - start_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -71,34 +68,38 @@ def report(history, seed, with_ablation):
         ("Starter, Stage fitted", fit_starter(known)),
     ):
         show(name, test, [predict(model, test) for predict in PROTOCOLS])
-    if with_ablation:
-        fitter, material, held_out = ablation.prepare(known)
-        inputs = ablation.inputs(fitter, material, test)
-        for name, variant in ablation.VARIANTS.items():
-            network = ablation.train_variant(variant, material, held_out, Recipe(), seed)
-            at_arrival, all_known = ablation.follow(variant, network, test, *inputs)
-            show(
-                name,
-                test,
-                [all_known, at_arrival, ablation.replay(variant, network, test, *inputs)],
-            )
     print(
         f"\nTrained on {len(known)} queries in {took_s:.0f} s of CPU, best epoch {trained.epochs}."
     )
     print(f"The process had peaked at {peak / 1024:.0f} MB by then.")
 
 
+def compare_variants(known, test, seed):
+    fitter, material, held_out = ablation.prepare(known)
+    inputs = ablation.inputs(fitter, material, test)
+    for name, variant in ablation.VARIANTS.items():
+        network = ablation.train_variant(variant, material, held_out, Recipe(), seed)
+        at_arrival, all_known = ablation.follow(variant, network, test, *inputs)
+        show(name, test, [all_known, at_arrival, ablation.replay(variant, network, test, *inputs)])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", default=TRACES)
-    parser.add_argument("--ablation", action="store_true", help="add the paper's four variants")
+    parser.add_argument("--ablation", action="store_true", help="the paper's four variants instead")
     parser.add_argument("--only", choices=LOGS)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    torch.set_num_threads(1)
     for name in [options.only] if options.only else LOGS:
         if paths := sorted(options.folder.glob(LOGS[name])):
             print(f"\n{name}, Q-error p50 / p90\n")
-            report(read_history(paths), options.seed, options.ablation)
+            print("| | All neighbours known | At arrival | Replay | Under `p90_s` at arrival |")
+            print("|---|---|---|---|---|")
+            history = read_history(paths)
+            is_test = latest_of_each_size(history, 0.25)
+            compare = compare_variants if options.ablation else compare_models
+            compare(history.take(~is_test), history.take(is_test), options.seed)
         else:
             print(f"Skipped {name}: there is no {LOGS[name]} in {options.folder}.")
 

@@ -15,20 +15,18 @@ from autoslo_model.training.network import IconqPlus
 _BUCKET_EDGES = (6, 20, 44, 80)
 
 
-def run_batch(
-    network: IconqPlus, examples: Examples, rows: Integers, query: Floats
-) -> tuple[Tensor, Integers]:
+def run_batch(network: IconqPlus, examples: Examples, rows: Integers) -> tuple[Tensor, Integers]:
     """The heads at every prefix of these queries, and which prefixes those are.
 
-    The empty prefixes come first, in the order of `rows`. `query` stands in for `examples.query`.
+    The empty prefixes come first, in the order of `rows`.
     """
-    target, context, hidden, cell = read_earlier(network, examples, rows, query)
+    target, context, hidden, cell = read_earlier(network, examples, rows)
     first, lengths = examples.first_prefix[rows], examples.later_count[rows]
     heads, prefixes = [network.heads(context, hidden)], [first]
     for group in buckets(lengths):
         steps = np.arange(1, lengths[group].max() + 1)[:, None]
         prefix = first[group] + np.minimum(steps, lengths[group])
-        x = embed_later(network, examples, target[group], prefix, query)
+        x = embed_later(network, examples, target[group], prefix)
         outputs, _ = network.after(x, (hidden[group][None], cell[group][None]))
         real = np.flatnonzero(steps <= lengths[group])
         padded = network.heads(context[group], outputs).flatten(0, 1)
@@ -37,16 +35,11 @@ def run_batch(
     return torch.cat(heads), np.concatenate(prefixes)
 
 
-def read_earlier(
-    network: IconqPlus, examples: Examples, rows: Integers, query: Floats
-) -> tuple[Tensor, ...]:
+def read_earlier(network: IconqPlus, examples: Examples, rows: Integers) -> tuple[Tensor, ...]:
     """Each query's share of the embedding, its context, and its LSTM state at arrival."""
-    pairs = examples.pairs
-    target = (
-        torch.from_numpy(examples.query[rows]) @ network.embedding_shares()[0]
-        + network.embedding.bias
-    )
-    first, lengths = pairs.first[rows], pairs.count[rows]
+    pairs, query = examples.pairs, examples.query
+    target = torch.from_numpy(query[rows]) @ network.embedding_shares()[0] + network.embedding.bias
+    first, lengths = pairs.first[rows], pairs.length[rows]
     groups, parts = list(buckets(lengths)), []
     for group in groups:
         # Padded at the front, so that every sequence ends at the last step.
@@ -59,11 +52,9 @@ def read_earlier(
     return target, network.context(torch.cat([itself, hidden], dim=1)), hidden, cell
 
 
-def embed_later(
-    network: IconqPlus, examples: Examples, target: Tensor, prefix: Integers, query: Floats
-) -> Tensor:
+def embed_later(network: IconqPlus, examples: Examples, target: Tensor, prefix: Integers) -> Tensor:
     pairs = examples.pairs.after[examples.pair_row[prefix]]
-    return _embed(network, target, query[examples.neighbour[prefix]], pairs)
+    return _embed(network, target, examples.query[examples.neighbour[prefix]], pairs)
 
 
 def buckets(lengths: Integers) -> Iterator[Integers]:

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from autoslo_core.compiler import Floats, Integers
+from autoslo_core.compiler import Integers
 from autoslo_model.inputs import QUERY_FEATURES
 from autoslo_model.training.batches import run_batch
 from autoslo_model.training.examples import Examples
 from autoslo_model.training.losses import Loss
 from autoslo_model.training.network import IconqPlus
 
-Forward: TypeAlias = Callable[[IconqPlus, Examples, Integers, Floats], tuple[Tensor, Integers]]
+Forward: TypeAlias = Callable[[IconqPlus, Examples, Integers], tuple[Tensor, Integers]]
 
 _WIDENINGS = (0.0, 0.15, 0.3, 0.5)
 
@@ -31,9 +31,8 @@ class Recipe:
     averaged_steps: int = 200
     # A rebuilt state knows no template, and a template's first runs have no plan.
     template_dropout: float = 0.1
-    neighbour_dropout: float = 0.1
     max_epochs: int = 40
-    patience: int = 5
+    patience: int = 8
 
 
 @contextmanager
@@ -70,12 +69,10 @@ class Descent:
 
     def epoch(self, examples: Examples, rows: Integers) -> None:
         query, recipe = examples.query.copy(), self._recipe
-        other = examples.query.copy()
         query[self._random.random(len(query)) < recipe.template_dropout, len(QUERY_FEATURES) :] = 0
-        other[self._random.random(len(query)) < recipe.neighbour_dropout, len(QUERY_FEATURES) :] = 0
         examples = replace(examples, query=query)
         for batch in _split(self._random.permutation(rows), recipe.batch_size):
-            heads, prefix = self._forward(self._network, examples, batch, other)
+            heads, prefix = self._forward(self._network, examples, batch)
             self._optimizer.zero_grad()
             loss = self._loss(heads, prefix, examples, self._random) / len(batch)
             torch.autograd.backward(loss)
@@ -97,7 +94,7 @@ class Descent:
         totals = np.zeros(len(_WIDENINGS))
         with torch.no_grad():
             for batch in _split(rows, 512):
-                heads, prefix = self._forward(self.average, examples, batch, examples.query)
+                heads, prefix = self._forward(self.average, examples, batch)
                 for i, widening in enumerate(_WIDENINGS):
                     wider = heads + torch.tensor([0, widening, 0, widening])
                     totals[i] += float(

@@ -36,7 +36,7 @@ class Examples:
 
 def build_examples(history: History, isolated_s: Doubles, query: Floats) -> Examples:
     pairs, count = describe_pairs(history, isolated_s), len(history)
-    arrival = np.repeat(np.arange(count), pairs.count)
+    arrival = np.repeat(np.arange(count), pairs.length)
     # Sorted by the query that was found, each query's row for itself comes first, as its empty
     # prefix, and its later neighbours follow in order of arrival.
     pair_row = np.argsort(pairs.other, kind="stable")

@@ -35,7 +35,7 @@ def build_starter(epochs: int = 36, warehouses: int = 120, seed: int = 0) -> byt
     """Each epoch is on new warehouses, so there is nothing to overfit."""
     blind = [PAIR_FEATURES.index(name) for name in _PAIR_FEATURES_IN_SECONDS]
     seen = np.isin(QUERY_FEATURES, _SCALE_FREE_QUERY_FEATURES).astype(np.float32)
-    scaling = Scaling(low=0 * seen, high=seen, mean=seen / 2, factor=4 * seen)
+    scaling = Scaling(low=0 * seen, high=seen, mean=seen * np.float32(0.5), factor=4 * seen)
     with repeatable(seed) as random:
         recipe = Recipe(batch_size=128, weight_decay=0.01, averaged_steps=300)
         descent = Descent(IconqPlus(len(QUERY_FEATURES)), two_heads_loss, recipe, random)
@@ -45,7 +45,7 @@ def build_starter(epochs: int = 36, warehouses: int = 120, seed: int = 0) -> byt
             examples = build_examples(history, isolated_s, scaling.apply(rows))
             examples.pairs.before[:, blind] = examples.pairs.after[:, blind] = 0
             # Queries in a crowd cost the most to train on, and resemble each other the most.
-            chance = 0.6 / (1 + examples.pairs.count / 8)
+            chance = 0.6 / (1 + examples.pairs.length / 8)
             chosen = np.flatnonzero(random.random(len(history)) < chance)
             loss = descent.mean_loss(examples, chosen[::16])
             print(f"epoch {epoch + 1} of {epochs}: loss {loss:.3f}", file=sys.stderr)
@@ -63,8 +63,8 @@ def _draw_logs(
     logs = [_draw_log(random) for _ in range(count)]
     start_s, latency_s, *stage = (np.concatenate(column) for column in zip(*logs, strict=True))
     cluster = np.repeat(np.arange(count, dtype=np.int32), [len(log[0]) for log in logs])
-    # Nothing here needs the clusters' queries to be interleaved by time.
-    history = replace(_history(start_s, latency_s, cluster), cluster=cluster)
+    # Building examples reads no template, and takes each cluster's queries by themselves.
+    history = replace(_history(start_s, latency_s, 0 * cluster), cluster=cluster)
     return history, stage[0], stage[1], stage[2]
 
 
@@ -116,7 +116,7 @@ def _history(start_s: Doubles, latency_s: Doubles, template: np.ndarray) -> Hist
         template=template,
         latency_s=latency_s,
         status=zeros.astype(np.int8),
-        slo_s=zeros + math.nan,
+        slo_s=np.full(len(start_s), math.nan),
         cluster_names=(),
         templates=(),
     )

@@ -61,7 +61,7 @@ def full_passes(network, examples):
     """For each query, PyTorch's raw heads at every prefix, from whole interaction vectors."""
     pairs, query, passes = examples.pairs, examples.query, []
     for i, own in enumerate(query):
-        rows = pairs.first[i] + np.arange(pairs.count[i])
+        rows = pairs.first[i] + np.arange(pairs.length[i])
         later = examples.first_prefix[i] + 1 + np.arange(examples.later_count[i])
         sequences = (
             (query[pairs.other[rows]], pairs.before[rows]),
@@ -105,7 +105,7 @@ def test_incremental_onnx_equals_a_full_pass_in_torch(model, history, full_passe
 
 def test_a_training_batch_equals_the_plain_passes(network, examples, full_passes):
     rows = np.random.default_rng(0).permutation(len(full_passes))
-    heads, prefix = run_batch(network, examples, rows, examples.query)
+    heads, prefix = run_batch(network, examples, rows)
     np.testing.assert_allclose(heads.numpy()[prefix.argsort()], np.vstack(full_passes), atol=2e-5)
 
 

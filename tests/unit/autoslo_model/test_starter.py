@@ -3,7 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from autoslo_core.simulator import FleetPlan, Rules, build_workload, simulate
+from autoslo_core.fleet import MAX_TRACKED
+from autoslo_core.knobs import Rules
+from autoslo_core.simulator import FleetPlan, build_workload, simulate
 from autoslo_model.evaluation import accuracy, predict_at_arrival, predict_in_replay
 from autoslo_model.model import Model
 from autoslo_model.stage_fit import fit_starter
@@ -27,8 +29,11 @@ def slowdowns(model, isolated_s=1.0, size=8):
 
 
 def test_n_queries_at_once_each_take_about_n_times_as_long():
-    ratios = slowdowns(Model.starter()) / (np.array(COUNTS) + 1)
-    assert ((ratios > 0.6) & (ratios < 1.5)).all(), ratios
+    found, counts = slowdowns(Model.starter()), np.array(COUNTS)
+    ratios = (found / (counts + 1))[counts < MAX_TRACKED]
+    assert ((ratios > 0.8) & (ratios < 1.5)).all(), ratios
+    # Older queries count only as a backlog. It underrates their weight, but still sees it.
+    assert (found[1:] > 1.2 * found[:-1]).all(), found
 
 
 def test_milliseconds_and_minutes_are_alike_to_it():
