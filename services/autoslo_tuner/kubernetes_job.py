@@ -58,12 +58,13 @@ def _manifest(template: Path, workers: int | None, run: str) -> dict[str, Any]:
 
 def _api_client() -> Any:
     configuration = client.Configuration()
+    loader: Any = config  # Annotated in some releases of the client, and not in others.
     try:
         if "KUBERNETES_SERVICE_HOST" in os.environ:
-            config.load_incluster_config(configuration)
+            loader.load_incluster_config(configuration)
         else:
             path = os.environ.get("KUBECONFIG")
-            config.load_kube_config(path, client_configuration=configuration, persist_config=False)
+            loader.load_kube_config(path, client_configuration=configuration, persist_config=False)
     except config.ConfigException as error:
         raise InputError(
             f"tuner.worker_job_file is set, but there is no Kubernetes to ask: {error}"

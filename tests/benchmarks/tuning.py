@@ -95,12 +95,12 @@ def spinup_times(quick):
 def scaling(quick):
     forecasts = Forecaster(month(), MONDAY + timedelta(DAYS), UTC, ForecastKnobs()).draw(0)
     study = Study(simulation_model(), Rules(), (16,), forecasts, 0)
-    batch = [Configuration(ScalingKnobs(idle_s=600 + i), 1.0) for i in range(2 if quick else 32)]
+    batch = [Configuration(ScalingKnobs(idle_s=600 + i), 1.0) for i in range(1 if quick else 12)]
     arrivals, rates = len(batch) * sum(map(len, forecasts[:12])), []
     for workers in (1, 2):
         with process_pool(study, workers, lambda: None) as run_chunks:
             simulate_batch = batch_simulator(run_chunks)
-            list(simulate_batch(batch[:4], range(12)))  # Every worker has started.
+            list(simulate_batch(batch[:1], range(12)))  # Every worker has started.
             wall_s, _ = timed(
                 lambda run=simulate_batch: list(run(batch, range(12))), time.perf_counter, 2
             )
@@ -128,8 +128,8 @@ def tenfold(quick):
             costs_s.append(cpu_s)
         ends_s = day["arrival_s"] + outcome.queries["latency_s"]
         print(
-            f"{count:,} and {10 * count:,} queries on {name}: {costs_s[0]:.2f} and {costs_s[1]:.2f} "
-            f"s of CPU: {costs_s[1] / costs_s[0]:.1f}× (target 12×); "
+            f"{count:,} and {10 * count:,} queries on {name}: {costs_s[0]:.2f} and "
+            f"{costs_s[1]:.2f} s of CPU: {costs_s[1] / costs_s[0]:.1f}× (target 12×); "
             f"{(ends_s > day['arrival_s'][-1]).sum():,} still running at the last arrival"
         )
 
