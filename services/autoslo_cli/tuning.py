@@ -1,5 +1,6 @@
 """What `simulate`, `tune`, `advise` and `plan` share: their options, and how a plan is shown."""
 
+import json
 import os
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -116,7 +117,8 @@ def read_plan_file(path: Path) -> "Plan":
     from autoslo_core.tuning.plan import Plan
 
     with path.open("rb") as file:
-        text = file.read(_MAX_PLAN_BYTES).removeprefix(b"\xef\xbb\xbf")
+        data = file.read(_MAX_PLAN_BYTES)
+    text = data.decode(json.detect_encoding(data), errors="replace")  # Editors add BOMs.
     try:
         return Plan.from_json(text)
     except InputError as error:

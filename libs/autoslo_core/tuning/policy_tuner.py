@@ -96,7 +96,8 @@ def _search(
         by_fleet: dict[tuple[int, ...], Configuration] = {}
         for option in training.ranked(options):
             by_fleet.setdefault(option.initial_sizes, option)
-        initial = dict.fromkeys([in_force, by_fleet[()], *list(by_fleet.values())[:_FINALISTS]])
+        inherited = [] if in_force == configured else [in_force]
+        initial = dict.fromkeys([*inherited, by_fleet[()], *list(by_fleet.values())[:_FINALISTS]])
 
         trials = len(initial) * knobs.max_spinups * (1 + 2 * len(rules.limits.sizes))
         steps.begin("Scheduling spinups", 0.6, trials)
