@@ -1,5 +1,6 @@
 """The DB-API connection and cursor."""
 
+import _thread
 import math
 import queue
 import threading
@@ -78,7 +79,8 @@ class Connection(BaseConnection[RouterServiceStub]):
         ended = threading.Event()
         failure = None
         try:
-            threading.Thread(target=self._renew, args=(placed, ended), daemon=True).start()
+            # A daemon thread. Thread.start would hold the caller up until it had been scheduled.
+            _thread.start_new_thread(self._renew, (placed, ended))
             yield _placement.placement_of(placed)
         except BaseException as error:
             failure = error
