@@ -9,10 +9,8 @@ from tests.faults.chaos.run import run
 SHORT = [
     faults.predictors_frozen,
     faults.leader_frozen,
-    faults.replica_hangs,
     faults.redis_returns_empty,
     *([faults.redis_clock_jumps_forward] if CAN_SHIFT else []),
-    faults.router_killed,
 ]
 
 

@@ -6,7 +6,9 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import psutil
 import pytest
 
 import autoslo
@@ -147,6 +149,27 @@ def test_the_query_of_a_client_that_stops_reading_is_cancelled(routed, tight):
 def test_an_address_with_no_router_is_passed_over(routed):
     with autoslo.connect([f"127.0.0.1:{free_port()}", routed.address]) as conn:
         assert [conn.execute("select %s", [n]).fetchone() for n in range(3)] == [(0,), (1,), (2,)]
+
+
+def test_reads_go_elsewhere_when_a_cluster_hangs(conn, routed, threads):
+    replica = routed.replica
+    # The router then has a connection there, which goes on taking statements.
+    eventually(lambda: conn.execute("select 1").report.cluster == replica)
+    server = psutil.Process(routed.stack.cluster(replica).process.pid)
+    processes = [server, *server.children()]
+    try:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+        reads = [threads.submit(conn.execute, "select 1") for _ in range(8)]
+        assert [read.result().report.cluster for read in reads] == ["writer"] * 8
+    finally:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
+    log = routed.stack.services["router"].process.log_path.read_text()
+    assert f"Cluster {replica} does not answer" in log
+    eventually(lambda: len(routed.explain().candidates) == 2)
 
 
 def test_reads_go_elsewhere_when_a_cluster_dies(conn, routed, threads):
