@@ -51,7 +51,8 @@ def gather(
         np.zeros((steps, clusters), np.int32),
         np.empty(clusters, np.int32),
     )
-    _gather(*fleet, rows, isolated_s, now_s, np.empty((steps, pairs), np.float32), *batch)
+    before = np.empty((steps, pairs), np.float32)
+    _gather(fleet.clusters, fleet.running, fleet.states, rows, isolated_s, now_s, before, *batch)
     return batch._asdict() | {"query": query}
 
 
