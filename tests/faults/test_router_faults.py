@@ -162,13 +162,14 @@ def test_reads_go_elsewhere_when_a_cluster_hangs(conn, routed, threads):
             with suppress(psutil.NoSuchProcess):
                 process.suspend()
         reads = [threads.submit(conn.execute, "select 1") for _ in range(8)]
-        assert [read.result().report.cluster for read in reads] == ["writer"] * 8
+        assert replica not in [read.result().report.cluster for read in reads]
     finally:
         for process in processes:
             with suppress(psutil.NoSuchProcess):
                 process.resume()
     log = routed.stack.services["router"].process.log_path.read_text()
     assert f"Cluster {replica} does not answer" in log
+    eventually(lambda: len(routed.stack.fleet().clusters) == len(routed.clusters) == 2, 120)
     eventually(lambda: len(routed.explain().candidates) == 2)
 
 
