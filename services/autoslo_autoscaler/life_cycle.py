@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 from autoslo_autoscaler.draft import Draft
+from autoslo_runtime.settings import Settings
 from autoslo_store.fleet import ClusterRecord, Mode, Order, State
 from autoslo_store.journal import Action
 from autoslo_store.placements import FleetCopy
@@ -105,7 +106,14 @@ def _probed(draft: Draft, cluster: ClusterRecord, is_alive: bool) -> None:
             draft.note(orders=(*draft.state.ledger.orders, order))
 
 
+def _notice_s(settings: Settings) -> float:
+    """A router that lost Redis just before a drain goes on using the cluster. This is the time for
+    its call to time out and for it to ask that removals be held, which it does every second."""
+    return min(settings.redis.timeout_s + 3.0, settings.routing.lease_s / 3)
+
+
 def finish_drains(draft: Draft, copy: FleetCopy) -> None:
+    notice_s = _notice_s(draft.settings)
     for cluster in draft.state.clusters:
         if cluster.state is not State.DRAINING or copy.load(cluster.name).queries:
             continue
@@ -114,7 +122,7 @@ def finish_drains(draft: Draft, copy: FleetCopy) -> None:
         if cluster.adopted:
             draft.forget(cluster)
             draft.record(Action.REMOVED, "out of use, and not deleted", cluster.name, cluster.size)
-        else:
+        elif not (cluster.endpoint and 0 < draft.now_s - cluster.since_s < notice_s):
             draft.move(cluster, State.DELETING, Action.TEAR_DOWN, "it has drained")
 
 

@@ -88,7 +88,11 @@ def _follow_listing(draft: Draft, observed: Observed) -> bool:
     life_cycle.build(draft, listing.answer, was_lost=before is not None)
     for cluster in draft.state.clusters:
         if before is not None and (earlier := before.cluster(cluster.name)) is not None:
-            draft.put(replace(cluster, pinned=earlier.pinned))
+            if cluster.is_live and not (cluster.adopted or earlier.is_live):
+                # The call that deletes it may be on its way already.
+                draft.drain(cluster, "it was on its way out before the loss")
+            else:
+                draft.put(replace(cluster, pinned=earlier.pinned))
     return True
 
 

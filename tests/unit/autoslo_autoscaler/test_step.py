@@ -84,7 +84,8 @@ def test_a_cluster_lives_from_spinup_to_removal_and_the_writer_stays():
     assert fleet.step(answers={"c2": ENDPOINT}) == ["ready c2"]
     assert fleet.step(899) == []  # Idle for long enough, but too young.
     assert fleet.step(1) == ["drain c2"]
-    assert fleet.step() == ["tear_down c2"]
+    assert fleet.step(9) == []  # A router that has just lost Redis may still be using it.
+    assert fleet.step(1) == ["tear_down c2"]
     assert fleet.step(answers={"c2": False}) == []
     assert fleet.step(answers={"c2": True}) == ["removed c2"]
     assert fleet.step(1e6) == [] and fleet.states == {"writer": "ready"}
@@ -134,7 +135,7 @@ def test_a_failed_or_stuck_spinup_is_rolled_back_and_the_next_waits(after_s, ans
 
 def test_a_cluster_that_will_not_be_deleted_is_never_forgotten():
     fleet = Autoscaler(initial=[8]).bring_up()
-    fleet.step(5000), fleet.step()
+    fleet.step(5000), fleet.step(10)
     denied = {"c2": Failure("access denied", False)}
     assert [fleet.step(answers=denied), fleet.step(answers=denied)] == [["failed c2"], []]
     assert fleet.states["c2"] == "deleting"
@@ -189,6 +190,14 @@ def test_a_lost_fleet_is_rebuilt_with_its_pause_and_pins():
     assert fleet.state.cluster("c2").pinned and fleet.state.controls.mode is Mode.PAUSED
 
 
+def test_a_cluster_on_its_way_out_is_not_taken_back_after_a_loss():
+    fleet = Autoscaler(initial=[16]).bring_up()
+    fleet.edit(commands.drain, "c2")
+    before, fleet.state = fleet.state, FleetState()
+    fleet.step(listing=Listing([WRITER, ListedCluster("c2", 16)]), last_seen=before)
+    assert fleet.states == {"writer": "ready", "c2": "draining"}
+
+
 def test_a_fixed_fleet_is_kept_exactly_and_follows_no_plan():
     fleet = Autoscaler([WRITER, ListedCluster("old", 32)], enabled=False, initial=[16, 16])
     assert fleet.states == {
@@ -236,7 +245,7 @@ def test_a_lowered_cap_drains_the_newest_and_the_pinned_last():
     fleet.edit(commands.set_caps, {"max_clusters": 3}, False)
     assert fleet.step() == ["drain c3"]
     fleet.edit(commands.set_caps, {"max_total_size": 4}, False)
-    assert fleet.step() == ["tear_down c3", "drain c2", "drain c4"]
+    assert fleet.step(10) == ["tear_down c3", "drain c2", "drain c4"]
 
 
 def test_spend_is_metered_and_its_cap_holds_until_local_midnight():
@@ -246,6 +255,7 @@ def test_spend_is_metered_and_its_cap_holds_until_local_midnight():
     assert fleet.state.ledger.day.spend == pytest.approx(0.2)  # 60 s of 32 RPU at $0.375 an hour.
     assert fleet.step(289) == []
     assert fleet.step(2) == ["drain c2"]
+    fleet.step(10)
     fleet.end_query(query)
     assert fleet.advise(8) == ["tear_down c2", "hold 8"]
     fleet.step(14 * 3600)
