@@ -145,6 +145,14 @@ def test_a_running_fleet_gets_the_caps_back_and_keeps_what_was_set_since(source,
     assert state.ledger.scheduled == sample.LEDGER.scheduled
 
 
+def test_the_autoscalers_first_step_keeps_a_restored_pause(source, target):
+    import_state(target, io.BytesIO(exported(source)))
+    state = read_fleet(target)
+    assert (state.version, state.clusters) == (0, ())
+    commit_fleet(target, replace(state, clusters=sample.CLUSTERS))
+    assert read_fleet(target).controls == sample.CONTROLS
+
+
 def refusal(target, data):
     """The message, once it is certain that the import changed nothing."""
     before = set(target.redis.keys())
