@@ -37,7 +37,7 @@ _AUTOSLO: Document = {
 }
 _UNHURRIED_S = 600.0
 _POLL_S = 0.2
-_MAX_WIND_DOWN_S = 8.0
+_MAX_WIND_DOWN_S = 12.0
 _MAX_IN_FLIGHT = 128
 
 _VERBS = {

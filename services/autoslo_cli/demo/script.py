@@ -24,7 +24,7 @@ class Phase:
     load: float  # In small clusters kept busy, so the script suits a machine of any speed.
 
 
-PHASES = (Phase("calm", 0, 7, 0.25), Phase("burst", 7, 27, 2.4), Phase("lull", 27, 39, 0.12))
+PHASES = (Phase("calm", 0, 5, 0.25), Phase("burst", 5, 25, 2.4), Phase("lull", 25, 34, 0.12))
 
 
 @dataclass(frozen=True)

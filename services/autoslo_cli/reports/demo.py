@@ -17,7 +17,7 @@ def write_report(path: Path, runs: list[Run]) -> None:
         path,
         "demo.html",
         runs=[(run, lay_out(run, end_s)) for run in runs],
-        x=Axis(0, end_s, 110, 995),
+        x=Axis(0, end_s, 80, 980),
         phases=script.PHASES,
         kappa=script.KAPPA,
         baseline_size=script.SMALL_SIZE,
