@@ -15,8 +15,8 @@ MIN_QUERIES = 100
 _HELD_OUT_SHARE = 0.15
 _MAX_HELD_OUT = 5000
 
-# A held-out query needs the queries before it as neighbours. This many cover any usual backlog.
-LEAD_IN = 200
+# A replay starts on an empty cluster. It gets this many arrivals to fill up before it is scored.
+_LEAD_IN = 200
 
 
 def latest_of_each_size(history: History, share: float) -> Mask:
@@ -46,10 +46,14 @@ def hold_out(history: History) -> Mask:
 
 
 def with_lead_in(history: History, held_out: Mask) -> Mask:
-    """The held-out queries, and on each of their clusters some that came just before."""
+    """The held-out queries, their earlier neighbours, and some more arrivals before them."""
     wanted = np.zeros(len(history), bool)
     for rows, _ in by_cluster(history):
-        # For each query, how far ahead the next held-out one is.
-        marks = np.where(held_out[rows], np.arange(len(rows)), np.inf)
-        wanted[rows] = np.minimum.accumulate(marks[::-1])[::-1] - np.arange(len(rows)) <= LEAD_IN
+        marks = np.flatnonzero(held_out[rows])
+        if len(marks):
+            at = np.arange(marks[-1] + 1)
+            next_held_out = marks[np.searchsorted(marks, at)]
+            end_s = history.start_s[rows[at]] + history.latency_s[rows[at]]
+            overlaps = end_s > history.start_s[rows[next_held_out]]
+            wanted[rows[at]] = overlaps | (next_held_out - at <= _LEAD_IN)
     return wanted

@@ -31,6 +31,8 @@ class Recipe:
     averaged_steps: int = 200
     # A rebuilt state knows no template, and a template's first runs have no plan.
     template_dropout: float = 0.1
+    # Without noise, the network knows a log's episodes by which templates were running.
+    template_noise: float = 0.3
     max_epochs: int = 40
     patience: int = 8
 
@@ -69,7 +71,9 @@ class Descent:
 
     def epoch(self, examples: Examples, rows: Integers) -> None:
         query, recipe = examples.query.copy(), self._recipe
-        query[self._random.random(len(query)) < recipe.template_dropout, len(QUERY_FEATURES) :] = 0
+        templates = query[:, len(QUERY_FEATURES) :]
+        templates += self._random.normal(0, recipe.template_noise, templates.shape)
+        templates[self._random.random(len(query)) < recipe.template_dropout] = 0
         examples = replace(examples, query=query)
         for batch in _split(self._random.permutation(rows), recipe.batch_size):
             heads, prefix = self._forward(self._network, examples, batch)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from autoslo_core.compiler import Doubles, Floats, Integers
 from autoslo_history.history import History
-from autoslo_model.holdout import LEAD_IN, Mask, with_lead_in
+from autoslo_model.holdout import Mask, with_lead_in
 from autoslo_model.inputs import Scaling, query_rows
 from autoslo_model.overlap import by_cluster, running_at_arrival
 from autoslo_model.stage_fit import StageFitter
@@ -17,6 +18,7 @@ from autoslo_model.training.examples import Examples, build_examples
 # is followed by some more arrivals, which serve only as later neighbours.
 _STRETCH, _FOLLOWING = 300, 200
 _MIN_EPOCH, _MAX_EPOCH = 1500, 12_000
+_MAX_BACKLOG = 1000
 
 # Queries in a larger crowd than this cost the most to train on and resemble each other the most,
 # so only some are drawn.
@@ -24,6 +26,12 @@ _CROWD = 16
 
 # A size counts as seen calm if this share of its queries found at most so many others running.
 _CALM_SHARE, _CALM = 0.02, 2
+
+
+class _Stretch(NamedTuple):
+    earlier: Integers  # The cluster's earlier queries, some of which may still be running.
+    rows: Integers
+    targets: Mask  # Which of the first rows to train on.
 
 
 @dataclass(frozen=True)
@@ -61,29 +69,34 @@ class Material:
         a log does. With no example of a calm cluster, the model would presume that it is fast, and
         a simulation that starts empty would never build the backlog that was always there.
         """
-        stretches: list[tuple[Integers, Mask]] = []
-        while sum(targets.sum() for _, targets in stretches) < _MIN_EPOCH:
+        stretches: list[_Stretch] = []
+        while sum(each.targets.sum() for each in stretches) < _MIN_EPOCH:
             stretches += self._cut(allowed, random)
         order = random.permutation(len(stretches))
-        counts = np.cumsum([stretches[i][1].sum() for i in order])
-        kept = [stretches[i] for i in order[counts <= _MAX_EPOCH]]
+        counts = np.cumsum([stretches[i].targets.sum() for i in order])
+        kept = [self._with_neighbours(stretches[i]) for i in order[counts <= _MAX_EPOCH]]
         rows, targets = (np.concatenate(column) for column in zip(*kept, strict=True))
         stretch = np.repeat(np.arange(len(kept), dtype=np.int32), [len(each[0]) for each in kept])
         history = replace(self.history.take(rows), cluster=stretch)
         targets &= random.random(len(rows)) * running_at_arrival(history) < _CROWD
         return self._examples(rows, history), np.flatnonzero(targets)
 
-    def _cut(self, allowed: Mask, random: np.random.Generator) -> list[tuple[Integers, Mask]]:
+    def _cut(self, allowed: Mask, random: np.random.Generator) -> list[_Stretch]:
         stretches = []
         for rows, size in by_cluster(self.history):
-            lead_in = 0 if size in self.never_calm else LEAD_IN
             for start in range(-int(random.integers(_STRETCH)), len(rows), _STRETCH):
-                end = start + _STRETCH
-                part = np.arange(max(start - lead_in, 0), min(end + _FOLLOWING, len(rows)))
-                targets = allowed[rows[part]] & (start <= part) & (part < end)
-                if targets.any():
-                    stretches.append((rows[part], targets))
+                first, end = max(start, 0), start + _STRETCH
+                if (targets := allowed[rows[first:end]]).any():
+                    earlier = rows[: 0 if size in self.never_calm else first]
+                    stretches.append(_Stretch(earlier, rows[first : end + _FOLLOWING], targets))
         return stretches
+
+    def _with_neighbours(self, stretch: _Stretch) -> tuple[Integers, Mask]:
+        earlier, history = stretch.earlier, self.history
+        end_s = history.start_s[earlier] + history.latency_s[earlier]
+        running = earlier[end_s > history.start_s[stretch.rows[0]]][-_MAX_BACKLOG:]
+        padding = (len(running), len(stretch.rows) - len(stretch.targets))
+        return np.concatenate([running, stretch.rows]), np.pad(stretch.targets, padding)
 
     def _examples(self, rows: Integers, history: History) -> Examples:
         return build_examples(history, self.isolated_s[rows], self.query[rows])

@@ -9,9 +9,11 @@ from autoslo_core.errors import InputError
 from autoslo_history.history import Execution, History, Status, Template
 from autoslo_model import evaluation
 from autoslo_model.holdout import hold_out
+from autoslo_model.stage_fit import StageFitter
 from autoslo_model.training.descent import Recipe
 from autoslo_model.training.examples import build_examples
 from autoslo_model.training.losses import paper_loss, two_heads_loss
+from autoslo_model.training.material import Material
 from autoslo_model.training.train import train
 from tests.support.learning import history_of, made_up_records, template_of
 
@@ -132,3 +134,15 @@ def test_a_warehouse_that_is_resized_is_predicted_at_each_size(trained):
     assert (
         evaluation.accuracy(history, evaluation.predict_isolated(trained.model, history)).p90 < 1.2
     )
+
+
+def test_a_query_that_outlasts_many_others_is_a_neighbour_to_them_all():
+    rows = made_up_records(1500, load=0.05)
+    history = history_of([rows[0]._replace(latency_s=1e9), *rows[1:]])
+    held_out = hold_out(history)
+    material = Material.of(history, StageFitter(history, np.arange(1, 1500)), lambda done: None)
+    examples, targets = material.held_out(held_out)
+    assert examples.pairs.length[targets].min() == 2
+    examples, targets = material.draw_epoch(~held_out, np.random.default_rng(0))
+    # Only the long query itself found nothing running, in each of the two passes over the log.
+    assert len(targets) == 2 * 1275 and (examples.pairs.length[targets] == 1).sum() == 2
