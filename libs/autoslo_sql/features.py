@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from autoslo_core.errors import InputError
@@ -71,8 +71,8 @@ class QueryFeatures:
     plan: PlanFeatures | None = None
 
     def to_json(self) -> str:
-        fields = {"version": FORMAT_VERSION, **asdict(self)}
-        return json.dumps(fields, separators=(",", ":"), sort_keys=True)
+        fields = {"version": FORMAT_VERSION, "sql": self.sql, "plan": self.plan}
+        return json.dumps(fields, separators=(",", ":"), sort_keys=True, default=_as_dict)
 
     @staticmethod
     def from_json(text: str | bytes) -> "QueryFeatures":
@@ -113,3 +113,8 @@ def _plan(plan: Any) -> PlanFeatures:
         operator_rows={name: _amount(rows) for name, rows in plan["operator_rows"].items()},
         table_rows={name: _amount(rows) for name, rows in plan["table_rows"].items()},
     )
+
+
+def _as_dict(part: SqlFeatures | PlanFeatures) -> dict[str, object]:
+    """Unlike dataclasses.asdict it makes no deep copy, which is slow for the placement path."""
+    return {name: getattr(part, name) for name in part.__slots__}
