@@ -11,6 +11,8 @@ import sys
 import time
 from contextlib import closing
 
+import uvloop
+
 import autoslo.aio
 from autoslo_cli.stack.local import local_stack
 from autoslo_store.connection import connect
@@ -52,7 +54,7 @@ def main(placements):
     # With scaling on, the autoscaler keeps its windows of arrivals and completions as it would.
     config = CONFIG | {"scaling": {"initial": [8], "max_clusters": 2}}
     with local_stack(config) as stack, closing(connect(stack.settings.redis)) as store:
-        asyncio.run(soak(stack, store, placements))
+        uvloop.run(soak(stack, store, placements))
 
 
 if __name__ == "__main__":
