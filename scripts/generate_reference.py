@@ -62,7 +62,7 @@ def rows(section: type[Section], prefix: str = "") -> Iterator[tuple[str, str]]:
     for name, field in section.model_fields.items():
         key, schema = f"{prefix}{field.alias}", properties[field.alias]
         inner = section_in(field.annotation)
-        description = field.description or (inner and inner.__doc__)
+        description = field.description or (inner.__doc__ if inner else None)
         assert description, f"{section.__name__}.{name} has no description"
         kind = type_name(schema) if not is_enum(field.annotation) else "text"
         default = field.get_default(call_default_factory=True)
