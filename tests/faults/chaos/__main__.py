@@ -31,6 +31,7 @@ def _announce(trial):
 def _table(report):
     headers = ("Survived", "Recovery, median", "Longest", "Slowest query", "Failed queries")
     table = Table("Fault", *(Column(each, justify="right") for each in headers), box=None)
+    unexcused = report.unexcused()
     for name in (fault.__name__ for fault in FAULTS):
         if not (trials := [trial for trial in report.trials if trial.name == name]):
             continue
@@ -42,7 +43,7 @@ def _table(report):
             f"{len(times_s)} of {len(trials)}",
             *(f"{pick(times_s):.1f} s" if times_s else "" for pick in (statistics.median, max)),
             f"{slowest_s:.2f} s",
-            str(sum(call.result is not Result.OK for call in calls)),
+            str(sum(call in unexcused or any(t.excuses(call) for t in trials) for call in calls)),
         )
     return table
 

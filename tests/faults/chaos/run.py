@@ -50,6 +50,9 @@ class Trial:
     def overlaps(self, call):
         return call.start_s <= self.end_s and self.start_s <= call.end_s
 
+    def excuses(self, call):
+        return call.result in self.excused and self.overlaps(call)
+
 
 @dataclass(frozen=True)
 class Report:
@@ -65,7 +68,7 @@ class Report:
             call
             for call in self.calls
             if call.result is not Result.OK
-            if not any(call.result in t.excused and t.overlaps(call) for t in self.trials)
+            if not any(trial.excuses(call) for trial in self.trials)
         ]
 
     def problems(self):
