@@ -7,8 +7,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # The git ref whose gRPC API must keep working.
 RELEASED ?= main
 
-.PHONY: help demo install test lint format bench evaluate chaos protos reference starter-model \
-	images deploy lock clean
+.PHONY: help demo install test lint format bench soak evaluate chaos protos reference \
+	starter-model images deploy lock clean
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "%-15s %s\n", $$1, $$2}'
@@ -33,8 +33,14 @@ format: .venv/dev.stamp ## Format the code and sort its imports
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .
 
-bench: .venv/dev.stamp ## Time routing and simulation beside the plain transcription
+bench: .venv/dev.stamp ## Time the decisions and the served path, each beside its baseline
 	$(BIN)/python -m tests.benchmarks.decisions
+	$(BIN)/python -m tests.benchmarks.tuning spinup_times
+	$(BIN)/python -m tests.benchmarks.incremental
+	$(BIN)/python -m tests.benchmarks.placement
+
+soak: .venv/dev.stamp ## Watch memory over 220,000 placements of ever-new templates
+	$(BIN)/python -m tests.benchmarks.soak
 
 evaluate: .venv/dev.stamp ## Rerun the paper's evaluation on the emulated warehouse
 	$(BIN)/python -m tests.evaluation.run $(ARGS)

@@ -31,7 +31,7 @@ from autoslo_core.compiler import (
     inlined,
     inner,
 )
-from autoslo_core.fleet import MAX_TRACKED, Fleet, can_take, copy_floats
+from autoslo_core.fleet import MAX_TRACKED, Fleet, can_take, copy_floats, is_empty
 from autoslo_core.interaction import PAIR_FEATURES, describe_arrival
 from autoslo_core.predictions import (
     FORECAST_LOCATION,
@@ -111,6 +111,12 @@ def predict(
         cluster = fleet.clusters[c]
         if not can_take(cluster, query):
             continue
+        twin = _idle_twin(fleet, c, query)
+        if twin != c:
+            out.isolated_s[c] = out.isolated_s[twin]
+            copy_floats(out.heads[c, 0], out.heads[twin, 0])
+            copy_floats(out.states[c, 0], out.states[twin, 0])
+            continue
         z = 0
         while model.sizes[z] != cluster.size:
             z += 1
@@ -138,6 +144,17 @@ def predict(
             _step(network.after, network.after_bias, state, work.inputs, work.gates)
             isolated_s = fleet.running[c, slot].isolated_s
             _read_heads(network, state, isolated_s, work.inputs, out.heads[c, slot])
+
+
+@inner
+def _idle_twin(fleet: Fleet, c: int, query: Record) -> int:
+    """The first cluster whose prediction serves for c too. Most of a standing fleet is idle."""
+    if is_empty(fleet.clusters[c]):
+        for twin in range(c):
+            other = fleet.clusters[twin]
+            if other.size == fleet.clusters[c].size and is_empty(other) and can_take(other, query):
+                return twin
+    return c
 
 
 @inlined

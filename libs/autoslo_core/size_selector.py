@@ -131,7 +131,7 @@ def select_size(
         copy_fleet(trial.fleet, snapshot.fleet)
         copy_backlog(trial, snapshot)
         if action:
-            add_cluster(trial.fleet, np.int64(_NEWEST_ID), size, available_s)
+            add_cluster(trial.fleet, _NEWEST_ID, size, available_s)
         if rules.policy == RISK:
             rate, cost, this_rank = _judge_by_price(trial, replay, first, size, model, rules)
         else:
@@ -177,10 +177,10 @@ def _judge_by_price(
 ) -> tuple[float, float, tuple[float, float]]:
     """The `risk` policy's lines 17 to 29: the router's own sum of expected violations and cost.
 
-    Every size meets the same arrivals, a whole window at least, so their costs compare. Chances
-    show the misses that a replay on the median path has none of.
+    Every size meets the same arrivals, so their costs compare: a whole window, but from μ to 2μ
+    of them. Chances show the misses that a replay on the median path has none of.
     """
-    count = max(rules.min_completions, len(replay.window))
+    count = min(max(len(replay.window), rules.min_completions), 2 * rules.min_completions)
     last, violations = min(first + count, MAX_COPIES * len(replay.window)), 0.0
     for i in range(first, last):
         collect_finished(world, _next_arrival(replay, i))

@@ -89,8 +89,8 @@ def read_reservoir(store: Store) -> Contents:
     rows = {template.fingerprint: row for row, template in enumerate(templates)}
     mixes = {}
     for start_s, sample in counts.items():
-        kinds = [(*kind.split(" "), count) for kind, count in sorted(sample.tally.items())]
-        if mix := [(rows[f], float(slo), w == "w", n) for f, slo, w, n in kinds if f in rows]:
+        kinds = [(kind.split(" "), count) for kind, count in sorted(sample.tally.items())]
+        if mix := [(rows[f], float(slo), w == "w", n) for (f, slo, w), n in kinds if f in rows]:
             mixes[start_s] = np.array(mix, MIX)
     if not mixes:
         return Contents([], [])
