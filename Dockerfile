@@ -12,9 +12,10 @@ RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))
     && /opt/autoslo/bin/pip install -c constraints.txt -r requirements.txt
 
 FROM dependencies AS torch
-# PyPI's own build for Linux brings several GB of CUDA.
-ARG TORCH_INDEX_URL=https://download.pytorch.org/whl/cpu
-RUN /opt/autoslo/bin/pip install -c constraints.txt --extra-index-url "${TORCH_INDEX_URL}" torch \
+# The usual build for Linux brings several GB of CUDA. uv knows where the CPU build is.
+RUN python -m pip install uv==0.13.15 \
+    && python -m uv pip install --no-cache --python /opt/autoslo/bin/python --torch-backend cpu \
+        -c constraints.txt torch \
     && /opt/autoslo/bin/python -c "import torch; assert torch.version.cuda is None"
 
 FROM dependencies AS application
