@@ -68,7 +68,9 @@ def test_a_model_trained_on_the_stacks_log_is_promoted_under_load_and_rolled_bac
             eventually(lambda: len(read_training_log(store)) >= 200)
         assert SECRET not in str(store.redis.xrange(store.key("training")))
         version = command("train", "--out", file, *config)["version"]
-        assert Model.load(file).isolated_s(template_of(STATEMENTS[2]), 8) > 0.03
+        # How long each takes depends on the machine's load, but not which takes longer.
+        quick_s, _, sleep_s = (Model.load(file).isolated_s(template_of(s), 8) for s in STATEMENTS)
+        assert sleep_s > quick_s
 
         def serves(version):
             eventually(lambda: served_version(stack) == version)
