@@ -32,16 +32,20 @@ NOW = 10_000.0
 RULES = Rules(RoutingKnobs(Policy.PAPER), limits=Limits(sizes=(8, 16, 32)))
 
 
-def cpu_s(call, at_least_s=0.3):
-    """The median of three timings, each of enough calls to be measurable. A slow call runs once."""
-    timings = []
-    while len(timings) < 3 and sum(timings) < 1:
-        calls, start_s = 0, time.process_time()
-        while (spent_s := time.process_time() - start_s) < at_least_s / 3:
-            call()
-            calls += 1
-        timings.append(spent_s / calls)
-    return float(np.median(timings))
+def cpu_s(*calls, rounds=9):
+    """Each call's median time. They take turns, so that a slow spell of the machine hits all."""
+    timings, start_s = [], time.process_time()
+    while len(timings) < rounds and time.process_time() - start_s < 3:
+        timings.append([_time_for_a_while(call) for call in calls])
+    return np.median(timings, axis=0).tolist()
+
+
+def _time_for_a_while(call):
+    count, start_s = 0, time.process_time()
+    while (spent_s := time.process_time() - start_s) < 0.05:
+        call()
+        count += 1
+    return spent_s / count
 
 
 def show(title, columns, rows):
@@ -60,7 +64,7 @@ class Bench:
         self.twins, self.random = Twins(Model.starter()), np.random.default_rng(0)
         self.session = open_session(self.twins.model.parts.network, graph.OPERATORS)
 
-    def limit_s(self, calls):
+    def limit(self, calls):
         """Each call is the number of running queries on each cluster."""
         inputs = []
         for counts in calls:
@@ -71,7 +75,7 @@ class Bench:
                 self.twins.templates[0], [16] * len(counts)
             )
             inputs.append(batch.gather(fleet, np.arange(len(counts)), isolated_s, 1.0, query))
-        return cpu_s(lambda: [self.session.run(["new_states", "heads"], i) for i in inputs])
+        return lambda: [self.session.run(["new_states", "heads"], i) for i in inputs]
 
     def route(self, clusters, running):
         twins, sizes = self.twins, [SIZES[c % len(SIZES)] for c in range(clusters)]
@@ -83,8 +87,11 @@ class Bench:
             return route(fleet, new_query(0, NOW, query.slo_s), predictions, RULES)
 
         ours()
-        ours_s, limit_s = cpu_s(ours), self.limit_s([[running] * clusters])
-        plain_s = cpu_s(lambda: algorithms.route(twins.predictor, query, plain, RULES))
+        ours_s, plain_s, limit_s = cpu_s(
+            ours,
+            lambda: algorithms.route(twins.predictor, query, plain, RULES),
+            self.limit([[running] * clusters]),
+        )
         ratios = f"{plain_s / ours_s:.1f}×", f"{ours_s / limit_s:.2f}×"
         return f"{clusters} × {running}", ms(ours_s), ms(plain_s), ms(limit_s), *ratios
 
@@ -99,8 +106,10 @@ class Bench:
             return find_best_spinup_size(fleet, window, twins.simulation_model, rules, NOW)
 
         ours()
-        ours_s, select = cpu_s(ours), algorithms.find_best_spinup_size
-        plain_s = cpu_s(lambda: select(twins.predictor, plain_window, plain, rules, NOW))
+        select = algorithms.find_best_spinup_size
+        ours_s, plain_s = cpu_s(
+            ours, lambda: select(twins.predictor, plain_window, plain, rules, NOW)
+        )
         return f"{size_count} × {queries}", ms(ours_s), ms(plain_s), f"{plain_s / ours_s:.1f}×"
 
     def simulation(self, workloads, queries):
@@ -120,9 +129,9 @@ class Bench:
             return simulate(workload, twins.simulation_model, RULES, FleetPlan((32, 16)))
 
         ours(batch_of[0][0][:1])
-        ours_s = cpu_s(lambda: [ours(workload) for workload, _ in batch_of])
+        (ours_s,) = cpu_s(lambda: [ours(workload) for workload, _ in batch_of])
         head, plain_head = (part[:2048] for part in batch_of[0])
-        head_s, calls = cpu_s(lambda: ours(head)), []
+        calls = []
 
         class Counting:
             def predict(self, query, clusters):
@@ -131,7 +140,8 @@ class Bench:
 
         start_s = time.process_time()
         algorithms.simulate(Counting(), plain_head, RULES, (32, 16))
-        plain_s, limit_s = time.process_time() - start_s, self.limit_s(calls)
+        plain_s = time.process_time() - start_s
+        head_s, limit_s = cpu_s(lambda: ours(head), self.limit(calls))
         rates = (workloads * queries / ours_s, len(head) / plain_s)
         rows = np.mean([2 * sum(counts) + len(counts) for counts in calls])
         return (

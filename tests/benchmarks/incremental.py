@@ -79,8 +79,11 @@ def compare(bench, count):
     full = full_pass(twins.predictor, queries)
     ours = predict(queries[-1]).heads[0, :, FORECAST_LOCATION]
     np.testing.assert_allclose(ours, full(), atol=0.01)
-    ours_s, torch_s = cpu_s(lambda: predict(queries[-1])), cpu_s(full)
-    onnx_s = cpu_s(lambda: [bench.session.run(None, inputs)[1] for inputs in calls])
+    ours_s, torch_s, onnx_s = cpu_s(
+        lambda: predict(queries[-1]),
+        full,
+        lambda: [bench.session.run(None, inputs)[1] for inputs in calls],
+    )
     return count, ms(ours_s), ms(torch_s), ms(onnx_s), f"{min(torch_s, onnx_s) / ours_s:.1f}×"
 
 
