@@ -1,8 +1,10 @@
 """A server under a keeper, as seen from any process of the stack."""
 
 import fcntl
+import itertools
 import json
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -21,6 +23,11 @@ from autoslo_warehouse.local.keeper import GRACE_S, Job
 HOST = "127.0.0.1"
 _POLL_S = 0.02
 
+# A server binds its port seconds after it was picked. A port that the system picks comes from the
+# range of outgoing connections (32768 and up), and one of those may take it meanwhile.
+_SPARE_PORTS = itertools.cycle(random.SystemRandom().sample(range(12_000, 32_000), 4000))
+_MAX_PORT_TRIES = 100
+
 
 class LocalError(InputError):
     """A part of the local stack could not start, or has ended."""
@@ -28,13 +35,11 @@ class LocalError(InputError):
 
 def free_port(preferred: int = 0) -> int:
     """The preferred port if it is free on loopback, else any that is."""
-    try:
-        with socket.create_server((HOST, preferred)) as listener:
-            return int(listener.getsockname()[1])
-    except OSError:
-        if not preferred:
-            raise
-        return free_port()
+    others = itertools.islice(_SPARE_PORTS, _MAX_PORT_TRIES)
+    for port in itertools.chain([preferred] if preferred else [], others):
+        with suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise LocalError(f"No free port was found on {HOST}.")
 
 
 def python_command(module: str, *arguments: object) -> list[str]:
