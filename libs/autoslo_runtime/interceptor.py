@@ -4,6 +4,7 @@ OpenTelemetry's own gRPC interceptor copies a call's error message into its span
 message can quote the statement's literals.
 """
 
+import asyncio
 import inspect
 import logging
 from collections.abc import Awaitable, Callable
@@ -59,7 +60,11 @@ def _observed(handler: Any, method: str) -> Any:
                 # this task. gRPC would leave that to the garbage collector.
                 async with aclosing(behavior(request, context)) as responses:
                     async for response in responses:
-                        await context.write(response)
+                        try:
+                            await context.write(response)
+                        except grpc.aio.InternalError:
+                            # The caller has gone, and the write noticed before the cancellation came.
+                            raise asyncio.CancelledError from None
                 return None
             except grpc.aio.BaseError:
                 raise

@@ -214,8 +214,10 @@ def test_the_cronjobs_command_publishes_a_plan_within_its_role(installed, tuned)
     kubernetes_validate.validate(tuned.job, "1.37", strict=True)
     assert [owner["uid"] for owner in tuned.job["metadata"]["ownerReferences"]] == ["uid-of-tuner"]
     role = installed.node.release.one("Role", "tuner")
-    assert {method for method, _ in tuned.calls} == {"POST", "GET", "DELETE"}
-    assert [call for call in tuned.calls if not allows(role, *call)] == []
+    assert {method for method, _ in tuned.calls} - {"GET"} == {"POST", "DELETE"}
+    # A quick run ends before its first look at the Job, so that call may not be among them.
+    looks = [("GET", path) for method, path in tuned.calls if method == "DELETE"]
+    assert [call for call in [*tuned.calls, *looks] if not allows(role, *call)] == []
 
 
 def test_every_method_of_the_tuner_refuses_a_caller_without_its_role(tuned):
