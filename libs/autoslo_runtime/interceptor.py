@@ -63,7 +63,7 @@ def _observed(handler: Any, method: str) -> Any:
                         try:
                             await context.write(response)
                         except grpc.aio.InternalError:
-                            # The caller has gone, and the write noticed before the cancellation came.
+                            # The caller has gone, and the write beat the cancellation.
                             raise asyncio.CancelledError from None
                 return None
             except grpc.aio.BaseError:
