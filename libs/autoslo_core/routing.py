@@ -149,6 +149,10 @@ def _added_cost(
         running = fleet.running[c, slot]
         latency_s = _guarded_s(running, heads[slot, FORECAST_LOCATION], now_s)
         after_s = max(after_s, running.arrival_s + latency_s)
+    if rules.policy == RISK:
+        # A query can't keep a cluster busy for longer than its own work. The rest of a forecast
+        # is the work of later arrivals, which will be charged for it themselves.
+        after_s = min(after_s, before_s + predictions.isolated_s[c])
     added_s = added_seconds(cluster, now_s, before_s, after_s, rules.minimum_s)
     return float(rules.price_per_unit_s * cluster.size * added_s)
 

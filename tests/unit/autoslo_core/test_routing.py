@@ -55,6 +55,16 @@ def test_risk_pays_for_a_new_window_only_when_a_violation_is_worth_it():
     assert route(fleet, query, predictions, rules("paper", slo_factor=0.5)).cluster == 1
 
 
+def test_risk_charges_a_query_for_no_more_than_its_own_work():
+    fleet = fleet_of(busy((NOW - 100, 150, 1000)))
+    predictions = predicted(fleet, [190, 30])  # The drain moves by 40 s.
+    predictions.isolated_s[:] = 10
+    query = new_query(1, NOW, slo_s=1000)
+    for policy, seconds in (("paper", 40), ("risk", 10)):
+        cost = route(fleet, query, predictions, rules(policy)).impacts[0, 1]
+        assert cost / (16 * UNIT_SECOND) == pytest.approx(seconds, abs=1e-3)
+
+
 def test_risk_counts_a_running_querys_chance_given_that_it_still_runs():
     fleet = fleet_of({"running": running((NOW - 4, 4, 8), scale=1.0), "timer_start_s": NOW - 4})
     predictions = predicted(fleet, [8, 1], scale=1.0)
