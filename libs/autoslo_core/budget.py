@@ -4,8 +4,8 @@ No fixed price suits every day: too low misses the target, and too high pays for
 that nobody asked for. So each miss raises the price a little, and each met SLO lowers it by less,
 in the proportion that balances just under the target.
 
-The state is one number, the debt: the misses beyond the budget so far, or if negative, the budget
-saved up. It is bounded both ways, so that a quiet week cannot pay for a terrible hour.
+The state is one number, the debt: today's misses beyond the budget, or if negative, the budget
+saved up. Savings are bounded and lapse at midnight, so that quiet days cannot pay for a bad one.
 """
 
 import math
@@ -15,24 +15,30 @@ from autoslo_core.compiler import inner
 from autoslo_core.knobs import Rules
 
 # The share of the target to aim at. The rest absorbs a bad burst at the end of a day.
-AIM = 0.85
-MISSES_PER_DOUBLING = 5.0
-MAX_DOUBLINGS = 4.0
+AIM = 0.88
 
-# Debt beyond what raises the price is still owed, and keeps the price high until it is repaid.
-MAX_DEBT = 100.0
-MAX_CREDIT = MISSES_PER_DOUBLING * MAX_DOUBLINGS
+# A steady price buys the most for the money, so it moves slowly, and more slowly down than up.
+MISSES_PER_DOUBLING = 10.0
+MISSES_PER_HALVING = 20.0
+MAX_DOUBLINGS = 4.0
 
 
 @inner
 def debt_after(debt: float, missed: bool, target: float) -> float:
-    """The debt once one more query has ended."""
-    return min(max(debt + missed - AIM * target, -MAX_CREDIT), MAX_DEBT)
+    """The debt once one more query has ended. What is beyond raising the price is still owed."""
+    return max(debt + missed - AIM * target, -MISSES_PER_HALVING * MAX_DOUBLINGS)
+
+
+@inner
+def debt_next_day(debt: float) -> float:
+    """A price that had to rise stays where it is. Nothing else carries over."""
+    return min(max(debt, 0.0), MISSES_PER_DOUBLING * MAX_DOUBLINGS)
 
 
 @inner
 def price_factor(debt: float) -> float:
-    return math.pow(2.0, min(debt / MISSES_PER_DOUBLING, MAX_DOUBLINGS))
+    doublings = debt / (MISSES_PER_DOUBLING if debt > 0 else MISSES_PER_HALVING)
+    return math.pow(2.0, min(doublings, MAX_DOUBLINGS))
 
 
 def steered(rules: Rules, debt: float) -> Rules:

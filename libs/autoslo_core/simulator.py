@@ -12,21 +12,16 @@ import numpy as np
 import numpy.typing as npt
 
 from autoslo_core.billing import billed_until
-from autoslo_core.budget import debt_after, price_factor
+from autoslo_core.budget import debt_after, debt_next_day, price_factor
 from autoslo_core.compiler import Doubles, Record, Records, compiled, inner, record_type, records
 from autoslo_core.distribution import MEDIAN_HAZARD
 from autoslo_core.errors import InputError
 from autoslo_core.fleet import QUERY, add_cluster, fits
 from autoslo_core.knobs import MAX_CLUSTERS, Limits, Rules
 from autoslo_core.network import SimulationModel, check_covers
+from autoslo_core.replay import MAX_WINDOW_QUERIES
 from autoslo_core.routing import NO_CLUSTER
-from autoslo_core.size_selector import (
-    MAX_WINDOW_QUERIES,
-    NO_SPINUP,
-    Selector,
-    new_selector,
-    select_size,
-)
+from autoslo_core.size_selector import NO_SPINUP, Selector, new_selector, select_sizes
 from autoslo_core.triggers import (
     Trigger,
     hold_off,
@@ -54,6 +49,7 @@ CLUSTER_LIFE = record_type(
 )
 
 _SPINUP = record_type(at_s=np.float64, size=np.int64)
+_DAY_S = 86_400
 
 
 @dataclass(frozen=True, order=True)
@@ -123,7 +119,7 @@ def simulate(
         new_trigger(),
         new_selector(model, slots, count) if rules.autoscale else new_selector(model, 0, 0),
         np.zeros(count, RESULT),
-        np.zeros(len(plan.initial_sizes) + len(spinups) + count, CLUSTER_LIFE),
+        np.zeros(len(plan.initial_sizes) + len(spinups) + 2 * count, CLUSTER_LIFE),
         np.zeros(1, np.int64),
     )
     budgets = np.full(count, MEDIAN_HAZARD)
@@ -179,6 +175,8 @@ def _run(
         for done in world.completions[completed : world.counts[0].completions]:
             debt = debt_after(debt, done.end_s - done.arrival_s > done.slo_s, rules.target)
         completed = world.counts[0].completions
+        if i and now_s // _DAY_S != queries[i - 1].arrival_s // _DAY_S:
+            debt = debt_next_day(debt)
         rules.violation_price = price * price_factor(debt) if rules.is_steered else price
 
         c = submit(world, model, query, budgets[i], rules)
@@ -199,11 +197,12 @@ def _run(
         completions = world.completions[oldest_completion:completed]
         if maybe_spinup(run.trigger, fleet, completions, rules, now_s):
             arrivals = queries[oldest_arrival : i + 1]
-            size = select_size(run.selector, fleet, arrivals, model, rules, now_s)
-            if size == NO_SPINUP:
+            sizes = select_sizes(run.selector, fleet, arrivals, model, rules, now_s)
+            if sizes[0] == NO_SPINUP:
                 hold_off(run.trigger, now_s + rules.spinup_delay_s)
-            else:
-                _spin_up(run, size, np.int64(TRIGGERED), now_s + rules.spinup_delay_s)
+            for size in sizes:
+                if size != NO_SPINUP:
+                    _spin_up(run, size, np.int64(TRIGGERED), now_s + rules.spinup_delay_s)
 
     collect_finished(world, math.inf)
     for done in world.completions:

@@ -105,7 +105,7 @@ def _fires_early(state: Record, fleet: Fleet, rules: Record, now_s: float) -> bo
         state.in_vain = 0
     patience = 2 ** min(state.in_vain, _MAX_BACKOFFS)
 
-    excess = state.violations - max(rules.trigger_rate, rules.target / 2) * state.observed
+    excess = state.violations - max(rules.trigger_rate, rules.target) * state.observed
     is_sharp = excess >= _EARLY_MISSES * patience and since_s >= rules.window_s / 10 * patience
     is_lasting = excess > 0 and state.observed >= rules.min_observations
     if not (is_sharp or (is_lasting and since_s >= rules.window_s)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from autoslo_core.billing import note_completion
 from autoslo_core.compiler import Doubles, Record, Records, inner, record_type
-from autoslo_core.distribution import cumulative_hazard, latency_at_hazard
+from autoslo_core.distribution import MEDIAN_HAZARD, cumulative_hazard, latency_at_hazard, median_s
 from autoslo_core.fleet import COMPLETION, MAX_TRACKED, Fleet, copy_floats, empty_fleet
 from autoslo_core.network import SimulationModel, Workspace, new_workspace, predict, state_width
 from autoslo_core.predictions import Predictions, empty_predictions
@@ -28,6 +28,7 @@ _BACKLOGGED = record_type(
     predicted_s=np.float64,
 )
 _COUNTS = record_type(routed=np.int64, backlog=np.int64, completions=np.int64)
+_MAX_OVER_MEDIAN = 20.0
 
 
 class World(NamedTuple):
@@ -106,6 +107,10 @@ def schedule_end(running: Record, budget: float, now_s: float) -> None:
     running.final_hazard = _hazard_so_far(running, now_s) + max(budget, 1e-12)
     location, scale = running.hazard_location, running.hazard_scale
     latency_s = latency_at_hazard(location, scale, running.final_hazard)
+    if budget > MEDIAN_HAZARD:
+        # The model has seen little of its far tail, where one draw in thousands would run for hours
+        # and be most of the bill. This cuts such a query short only once it has missed.
+        latency_s = min(latency_s, max(2 * running.slo_s, _MAX_OVER_MEDIAN * median_s(location)))
     running.end_s = max(now_s, running.arrival_s + latency_s)
 
 

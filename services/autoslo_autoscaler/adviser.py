@@ -11,7 +11,8 @@ from autoslo_autoscaler.windows import Windows
 from autoslo_core.compiler import records
 from autoslo_core.fleet import QUERY, Fleet
 from autoslo_core.knobs import Rules
-from autoslo_core.size_selector import MAX_WINDOW_QUERIES, SizeChoice, find_best_spinup_size
+from autoslo_core.replay import MAX_WINDOW_QUERIES
+from autoslo_core.size_selector import SizeChoice, find_best_spinup_size
 from autoslo_core.triggers import (
     clusters_to_tear_down,
     hold_off,
@@ -92,7 +93,7 @@ class Adviser:
             return Advice(
                 None, f"{why}, but the size selector failed: {type(error).__name__}", serial
             )
-        return Advice(choice.size, f"{why}; {choice.reason}", serial)
+        return Advice(choice.size, f"{why}; {choice.reason}", serial, choice.sizes[1:])
 
 
 def _is_starting(state: FleetState) -> bool:

@@ -5,7 +5,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from autoslo_autoscaler.draft import Draft
-from autoslo_core.budget import debt_after
+from autoslo_core.budget import debt_after, debt_next_day
 from autoslo_store.events import Event, Outcome, position
 from autoslo_store.fleet import Day
 from autoslo_store.placements import FleetCopy
@@ -19,7 +19,9 @@ def meter(draft: Draft, copy: FleetCopy, events: Sequence[Event]) -> None:
     """Adds what is new since the ledger's marks, so a new leader counts nothing twice."""
     ledger, billing = draft.state.ledger, draft.rules.billing
     date = date_at(draft.now_s, draft.settings.scaling.time_zone)
-    day = ledger.day if ledger.day.date == date else Day(date)
+    day, debt = ledger.day, ledger.debt
+    if day.date != date:
+        day, debt = Day(date), debt_next_day(debt)
 
     spend, metered_s = day.spend, {}
     for cluster in draft.state.clusters:
@@ -32,7 +34,6 @@ def meter(draft: Draft, copy: FleetCopy, events: Sequence[Event]) -> None:
     fresh = [event for event in events if position(event.cursor) > mark]
     judged = [e.completion for e in fresh if e.completion and e.completion.is_judged]
     missed = sum(not done.slo_met for done in judged)
-    debt = ledger.debt
     for done in judged:
         # No price could have saved a query that ended early in an error.
         if done.outcome is Outcome.SUCCESS or done.latency_s > done.slo_s:

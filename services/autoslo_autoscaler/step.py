@@ -24,6 +24,7 @@ class Advice:
     size: int | None
     reason: str
     serial: int  # Of the newest cluster that it knew of.
+    more_sizes: tuple[int, ...] = ()  # Of clusters to start along with the first.
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _take_advice(draft: Draft, advice: Advice) -> None:
     elif draft.now_s < draft.state.ledger.retry_at_s:
         draft.record(Action.HOLD, f"{advice.reason}, but the last spinup has only just failed")
     else:
-        draft.propose_start(advice.size, advice.reason)
+        for size in (advice.size, *advice.more_sizes):
+            draft.propose_start(size, advice.reason)
 
 
 def core_fleet(

@@ -16,24 +16,26 @@ class ForcedSpinup(ControlLoop):
     """The size selector runs once, at a set point."""
 
     def scale(self, i):
-        if i == int(FORCED_AT * len(self.queries)) and (size := self.choose_size(i)):
-            self.spin_up(size)
+        if i == int(FORCED_AT * len(self.queries)):
+            for size in self.choose_sizes(i):
+                self.spin_up(size)
 
 
 class Horizontal(ForcedSpinup):
-    def choose_size(self, i):
-        return self.plan.initial_sizes[0]
+    def choose_sizes(self, i):
+        return self.plan.initial_sizes[:1]
 
 
 class Vertical(ForcedSpinup):
     """The selector picks the one cluster to have, and the first is left once that one is up."""
 
-    def choose_size(self, i):
+    def choose_sizes(self, i):
         fleet = self.fleet()
         outcomes = {None: self.select(fleet, i).outcomes[None]}
         fleet.clusters["ready_at_s"] = math.inf
         outcomes |= {s: o for s, o in self.select(fleet, i).outcomes.items() if s is not None}
-        return list(outcomes)[best_with_target(list(outcomes.values()), self.rules.target)]
+        size = list(outcomes)[best_with_target(list(outcomes.values()), self.rules.target)]
+        return [size] if size else []
 
     def place(self, query):
         if len(self.clusters) > 1 and not self.starting:

@@ -12,9 +12,10 @@ import numpy as np
 from autoslo_core.budget import debt_after, steered
 from autoslo_core.compiler import records
 from autoslo_core.fleet import COMPLETION, Cluster, build_fleet, tracked_on
+from autoslo_core.replay import MAX_WINDOW_QUERIES
 from autoslo_core.routing import admit, route
 from autoslo_core.simulator import build_workload
-from autoslo_core.size_selector import MAX_WINDOW_QUERIES, find_best_spinup_size
+from autoslo_core.size_selector import find_best_spinup_size
 from autoslo_core.triggers import clusters_to_tear_down, hold_off, maybe_spinup, new_trigger
 from autoslo_model.states import STATE_WIDTH
 from tests.evaluation.warehouse import Warehouse
@@ -34,7 +35,7 @@ class Scenario:
 
 
 class ControlLoop:
-    """Baselines override `wants_spinup`, `choose_size` or `scale`."""
+    """Baselines override `wants_spinup`, `choose_sizes` or `scale`."""
 
     def __init__(self, scenario, knowledge, rules, plan):
         self.scenario, self.knowledge, self.rules, self.plan = scenario, knowledge, rules, plan
@@ -104,9 +105,10 @@ class ControlLoop:
 
     def scale(self, i):
         if self.rules.autoscale and self.wants_spinup(self.fleet()):
-            if size := self.choose_size(i):
+            sizes = self.choose_sizes(i)
+            for size in sizes:
                 self.spin_up(size)
-            else:
+            if not sizes:
                 hold_off(self.trigger, self.now_s + self.rules.spinup_delay_s)
 
     def wants_spinup(self, fleet):
@@ -116,8 +118,8 @@ class ControlLoop:
         completions = self.completions[: self.completed]
         return completions[completions["end_s"] > self.now_s - self.rules.scaling.window_s]
 
-    def choose_size(self, i):
-        return self.select(self.fleet(), i).size
+    def choose_sizes(self, i):
+        return self.select(self.fleet(), i).sizes
 
     def select(self, fleet, i):
         fleet, model = self.knowledge.model.simulation_fleet(fleet), self.knowledge.simulation_model

@@ -59,6 +59,16 @@ class Judge:
                     self._record(configuration, row)
         return sorted(distinct, key=self._rank)
 
+    def ranked_without_allowance(
+        self, configurations: Iterable[Configuration]
+    ) -> list[Configuration]:
+        """By the violation rate itself, for a first cut among many that are near the target."""
+        scores, target = self.scores, self._study.rules.target
+        return sorted(
+            self.ranked(configurations),
+            key=lambda each: rank(scores[each].violation_rate, scores[each].cost, target),
+        )
+
     def best(self, configurations: Iterable[Configuration]) -> Configuration:
         return self.ranked(configurations)[0]
 

@@ -16,11 +16,10 @@ from autoslo_core.tuning.knobs import SearchKnobs, Strategy
 from autoslo_core.tuning.plan import Configuration, Score
 from autoslo_core.tuning.spinup_scheduler import fits_limits, schedule_spinups
 
-# Multiples of the configured risk price. The coarse ones are tried with every fleet, since a
-# fleet can only be judged at a price that suits it. A steered price finds its own level.
+# Multiples of the configured risk price. Unless it is steered, the coarse ones are tried with
+# every fleet, since a fleet can only be judged at a price that suits it.
 _COARSE_PRICES = (1.0, 0.1, 0.01, 10.0)
-_STEERED_PRICES = (1.0, 0.1)
-_FINE_PRICES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_FINE_PRICES = (0.01, 0.03, 0.06, 0.1, 0.15, 0.25, 0.5, 1.0, 3.0, 10.0)
 _MAX_FLEET_SIZES = 4
 _FINALISTS = 2
 
@@ -85,19 +84,9 @@ def _search(
     """Leaves what it finds with the judges."""
     rules, best = study.rules, in_force
     if rules.autoscale:
-        fleets = [(), *_standing_fleets(study, knobs)]
-        coarse = _STEERED_PRICES if rules.is_steered else _COARSE_PRICES
-        options = [
-            replace(configured, violation_price=price, initial_sizes=fleet, standing=bool(fleet))
-            for price in _prices(rules, knobs, coarse)
-            for fleet in fleets
-        ]
-        steps.begin("Trying standing fleets", 0.3, len(options))
-        by_fleet: dict[tuple[int, ...], Configuration] = {}
-        for option in training.ranked(options):
-            by_fleet.setdefault(option.initial_sizes, option)
         inherited = [] if in_force == configured else [in_force]
-        initial = dict.fromkeys([*inherited, by_fleet[()], *list(by_fleet.values())[:_FINALISTS]])
+        starts = _starting_points(configured, training, study, knobs, steps)
+        initial = dict.fromkeys([*inherited, *starts])
 
         trials = len(initial) * knobs.max_spinups * (1 + 2 * len(rules.limits.sizes))
         steps.begin("Scheduling spinups", 0.6, trials)
@@ -112,6 +101,31 @@ def _search(
     steps.begin("Tuning the risk price", 1.0, len(prices) + _FINALISTS)
     sweep = SearchKnobs(grid={"violation_price": prices}, top_k=_FINALISTS)
     tune_configuration(best, training, validation, sweep, study.seed)
+
+
+def _starting_points(
+    configured: Configuration, training: Judge, study: Study, knobs: SearchKnobs, steps: "_Steps"
+) -> list[Configuration]:
+    """No standing fleet, and then the best few, each at the price that suits it."""
+    fleets = [(), *_standing_fleets(study, knobs)]
+
+    def options(fleet: tuple[int, ...], prices: tuple[float, ...]) -> list[Configuration]:
+        base = replace(configured, initial_sizes=fleet, standing=bool(fleet))
+        return [replace(base, violation_price=price) for price in prices]
+
+    if study.rules.is_steered:
+        # Steering brings every fleet that is large enough to much the same violation rate, so one
+        # price does to compare them. Which of them just meet the bound is luck, and is left out.
+        prices = _prices(study.rules, knobs, _FINE_PRICES)
+        steps.begin("Trying standing fleets", 0.3, len(fleets) + (2 + _FINALISTS) * len(prices))
+        common = (training.best(options(fleets[-1], prices)).violation_price,)
+        ranked = training.ranked_without_allowance(o for f in fleets for o in options(f, common))
+    else:
+        prices = _prices(study.rules, knobs, _COARSE_PRICES)
+        steps.begin("Trying standing fleets", 0.3, len(fleets) * len(prices))
+        ranked = training.ranked(each for fleet in fleets for each in options(fleet, prices))
+    finalists = list(dict.fromkeys(each.initial_sizes for each in ranked))[:_FINALISTS]
+    return [training.best(options(fleet, prices)) for fleet in ((), *finalists)]
 
 
 def _prices(rules: Rules, knobs: SearchKnobs, factors: tuple[float, ...]) -> tuple[float, ...]:
@@ -136,7 +150,12 @@ def _standing_fleets(study: Study, knobs: SearchKnobs) -> list[tuple[int, ...]]:
             for count in (2, 4, 1, 6, most)
             for size in some
         ]
-        fleets = (*alike, some, some * 2, *itertools.pairwise(some))
+        pairs = [
+            pair * int(min(count, most // 2, room / sum(pair)))
+            for count in (1, 2, most)
+            for pair in itertools.pairwise(some)
+        ]
+        fleets = (*alike, some, some * 2, *pairs)
     elif barred := {size for fleet in fleets for size in fleet} - set(limits.sizes):
         raise InputError(
             f"tuner.standing_fleets has size {min(barred)}, and scaling.sizes has not."

@@ -149,7 +149,7 @@ class TunerSettings(Listener):
         ge=0,
         le=10,
         description="For the model's error: at 0.1, a simulated violation rate counts 1.1 times. "
-        "By default 0.1, or 0 where the router steers its price, which corrects that error.",
+        "By default, 0.1.",
     )
     standing_fleets: tuple[tuple[PositiveInt, ...], ...] | None = Field(
         default=None,
@@ -213,10 +213,9 @@ class TunerSettings(Listener):
         return ForecastKnobs(**dict(self.forecast))
 
     def search_knobs(self, rules: Rules) -> SearchKnobs:
-        margin = 0.0 if rules.is_steered else SearchKnobs.margin
         return SearchKnobs(
             aggregate=self.aggregate,
-            margin=margin if self.margin is None else self.margin,
+            margin=SearchKnobs.margin if self.margin is None else self.margin,
             standing_fleets=self.standing_fleets,
             violation_prices=self.violation_prices,
             max_spinups=self.max_spinups,

@@ -250,7 +250,7 @@ async def test_the_trigger_fires_again_once_a_cap_is_lifted(static):
 def test_the_error_budget_steers_the_plans_price(static, steer, price):
     store = static().store
     publish_plan(store, make_plan(price=2.0))
-    commit_fleet(store, FleetState(ledger=Ledger(debt=10)))  # Two doublings.
+    commit_fleet(store, FleetState(ledger=Ledger(debt=20)))  # Two doublings.
     in_force = InForce(store, make_settings(routing={"steer_price": steer}))
     for _ in range(2):
         in_force.refresh()

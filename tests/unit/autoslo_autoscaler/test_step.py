@@ -222,6 +222,13 @@ def test_a_pause_changes_nothing_and_a_dry_run_says_each_thing_once():
     assert fleet.advise(16) == ["spin_up c3", "drain c2"]
 
 
+@pytest.mark.parametrize(("cap", "second"), [(3, "spin_up c3"), (2, "hold 16")])
+def test_advice_may_start_two_clusters_within_the_caps(cap, second):
+    fleet = Autoscaler(max_clusters=cap)
+    advice = Advice(32, "queries miss", fleet.state.ledger.serial, more_sizes=(16,))
+    assert fleet.step(advice=advice) == ["spin_up c2", second]
+
+
 def test_advice_on_a_fleet_that_has_since_grown_is_dropped():
     fleet = Autoscaler()
     advice = Advice(16, "queries miss", fleet.state.ledger.serial)
@@ -297,8 +304,17 @@ def test_each_query_is_tallied_once_however_often_its_event_is_read():
 def test_lateness_runs_up_the_debt_and_an_early_error_does_not():
     fleet = Autoscaler()
     fleet.step(events=events_of(*ENDINGS))
-    # Two late and one on time, each with an allowance of 85% of the target.
-    assert fleet.state.ledger.debt == pytest.approx(2 - 3 * 0.085)
+    # Two late and one on time, each with an allowance of 88% of the target.
+    assert fleet.state.ledger.debt == pytest.approx(2 - 3 * 0.088)
+
+
+def test_the_error_budget_saved_on_one_day_is_not_spent_on_the_next():
+    fleet = Autoscaler()
+    fleet.state = replace(fleet.state, ledger=replace(fleet.state.ledger, debt=-50.0))
+    fleet.step(60)
+    assert fleet.state.ledger.debt == -50
+    fleet.step(86_400)
+    assert fleet.state.ledger.debt == 0
 
 
 def test_the_windows_hold_the_recent_past_without_withdrawn_queries():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from autoslo_core.budget import debt_after, steered
+from autoslo_core.budget import debt_after, debt_next_day, steered
 from autoslo_core.knobs import Policy, RoutingKnobs, Rules
 from autoslo_core.simulator import FleetPlan, build_workload, simulate
 from tests.support.networks import sharing_model
@@ -15,7 +15,7 @@ def debt_of(outcomes, target=0.1):
 
 
 def test_misses_just_under_the_target_leave_the_price_alone():
-    assert debt_of([True] * 17 + [False] * 183) == pytest.approx(0, abs=1e-9)
+    assert debt_of([True] * 22 + [False] * 228) == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize(("missed", "price"), [(True, 16), (False, 1 / 16)])
@@ -23,8 +23,19 @@ def test_the_price_moves_sixteenfold_at_most(missed, price):
     assert steered(Rules(), debt_of([missed] * 10_000)).violation_price == pytest.approx(price)
 
 
-def test_a_long_quiet_spell_pays_for_only_a_few_misses():
-    assert debt_of([False] * 100_000 + [True] * 25) > 0
+def test_a_long_quiet_spell_pays_for_only_some_misses():
+    assert debt_of([False] * 100_000 + [True] * 100) > 0
+
+
+def test_a_bad_hour_on_a_busy_day_is_repaid_in_full():
+    assert debt_of([True] * 1000 + [False] * 9000) > 0
+    assert debt_of([True] * 1000 + [False] * 11_000) < 0
+
+
+@pytest.mark.parametrize(("debt", "price"), [(-80, 1), (10, 2), (5000, 16)])
+def test_a_new_day_keeps_a_raised_price_and_no_savings(debt, price):
+    assert steered(Rules(), debt_next_day(debt)).violation_price == pytest.approx(price)
+    assert debt_next_day(debt) <= 40
 
 
 @pytest.mark.parametrize("knobs", [RoutingKnobs(Policy.PAPER), RoutingKnobs(steer_price=False)])

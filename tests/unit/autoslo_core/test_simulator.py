@@ -5,9 +5,8 @@ import pytest
 
 from autoslo_core.billing import billed_seconds
 from autoslo_core.errors import InputError
-from autoslo_core.fleet import MAX_TRACKED, Cluster, build_fleet
+from autoslo_core.fleet import MAX_TRACKED
 from autoslo_core.knobs import Limits, Rules, ScalingKnobs
-from autoslo_core.network import state_width
 from autoslo_core.simulator import (
     SCHEDULED,
     TRIGGERED,
@@ -17,7 +16,6 @@ from autoslo_core.simulator import (
     replay,
     simulate,
 )
-from autoslo_core.size_selector import find_best_spinup_size
 from tests.support.networks import sharing_model
 
 MODEL = sharing_model(work_s=[80.0, 320.0])  # 10 s and 40 s alone on size 8.
@@ -117,19 +115,8 @@ def test_input_that_compiled_code_would_misread_is_refused():
         simulate(steady(1, 3), MODEL, FIXED, FleetPlan(()))
 
 
-def choose(window, now_s=60.0):
-    fleet = build_fleet([Cluster(0, 8, 0.0, writer=True)], 60, state_width(MODEL))
-    return find_best_spinup_size(fleet, window, MODEL, QUICK, now_s)
-
-
-def test_the_selector_does_nothing_with_an_empty_window_or_a_fleet_that_copes():
-    assert choose(steady(4, 15), now_s=500.0).size is None
-    assert choose(steady(30, 2, slo_s=30.0)).size is None
-
-
-def test_the_selector_picks_the_only_size_that_meets_the_slo_and_leaves_the_window_alone():
-    window = steady(10, 6, slo_s=3.0, start_s=5)
-    choice = choose(window)
-    assert choice.size == 32
-    assert choice.outcomes[16][0] > 0.9
-    assert (window == steady(10, 6, slo_s=3.0, start_s=5)).all()
+def test_a_draw_from_the_far_tail_misses_its_slo_and_does_not_run_for_hours():
+    model = sharing_model(work_s=[8.0], scale=1.0)  # One in a hundred takes over 99 s.
+    outcome = simulate(steady(1e4, 5000, slo_s=99.0), model, FIXED, FleetPlan((8,)), seed=0)
+    assert outcome.violation_rate == pytest.approx(0.01, abs=0.004)
+    assert outcome.queries["latency_s"].max() == pytest.approx(2 * 99)

@@ -1,0 +1,138 @@
+"""The size selector's replays: the arrival window, over and over, on a copy of the fleet.
+
+Line numbers are algorithm 3's. Copy j of the window is shifted by (j + 1) × w, so the replay starts
+now. Running queries take the median path from here on: inside a simulation, the selector must not
+see the outer draws. A backlog that is already there stays for the whole replay, as load.
+"""
+
+from typing import NamedTuple
+
+from autoslo_core.billing import billed_until, is_paused
+from autoslo_core.compiler import Record, Records, inner
+from autoslo_core.distribution import MEDIAN_HAZARD
+from autoslo_core.fleet import Fleet, copy_fleet
+from autoslo_core.network import SimulationModel
+from autoslo_core.routing import NO_CLUSTER, drained_at_s
+from autoslo_core.world import World, collect_finished, schedule_end, submit
+
+MAX_COPIES = 30
+# A fuller window is cut to its newest arrivals, and to the time that they span.
+MAX_WINDOW_QUERIES = 4096
+
+
+class Replay(NamedTuple):
+    query: Record  # The latest arrival.
+    window: Records
+    width_s: float
+    start_s: float
+    available_s: float  # When a cluster that is requested now would be up.
+
+
+@inner
+def run_until_available(
+    world: World, fleet: Fleet, replay: Replay, model: SimulationModel, rules: Record
+) -> int:
+    """Lines 1 to 11, which are the same whatever the size. Returns the number of arrivals."""
+    _start_from(world, fleet, replay.start_s)
+    i = 0
+    while i < MAX_COPIES * len(replay.window) and _next_arrival(replay, i) < replay.available_s:
+        collect_finished(world, replay.query.arrival_s)
+        submit(world, model, replay.query, MEDIAN_HAZARD, rules)
+        i += 1
+    return i
+
+
+@inner
+def judge_by_count(
+    world: World, replay: Replay, i: int, model: SimulationModel, rules: Record
+) -> tuple[float, float]:
+    """Lines 17 to 29: the violation rate and cost, from the i-th arrival to μ completions."""
+    observed = violations = 0
+    while observed < rules.min_completions and i < MAX_COPIES * len(replay.window):
+        world.counts[0].completions = 0
+        collect_finished(world, _next_arrival(replay, i))
+        for done in world.completions[: world.counts[0].completions]:
+            if done.arrival_s >= replay.available_s:
+                observed += 1
+                violations += done.end_s - done.arrival_s > done.slo_s * rules.slo_factor
+        submit(world, model, replay.query, MEDIAN_HAZARD, rules)
+        i += 1
+
+    observed += world.counts[0].backlog  # What still runs counts by its prediction.
+    for query in world.backlog[1 : world.counts[0].backlog + 1]:
+        violations += query.predicted_s > query.slo_s * rules.slo_factor
+    for c in range(len(world.fleet.clusters)):
+        observed += world.fleet.clusters[c].tracked
+        for running in world.fleet.running[c, : world.fleet.clusters[c].tracked]:
+            violations += running.predicted_s > running.slo_s * rules.slo_factor
+    return violations / max(observed, 1), _cost(world.fleet, rules, replay.query.arrival_s)
+
+
+@inner
+def judge_by_price(
+    world: World, replay: Replay, first: int, model: SimulationModel, rules: Record
+) -> tuple[float, float, float]:
+    """The `risk` policy's lines 17 to 29: the violation rate, the cost, and the router's own sum
+    of the two.
+
+    Every size meets the same arrivals, so their costs compare: a whole window, but from μ to 2μ
+    of them. Chances show the misses that a replay on the median path has none of.
+    """
+    count = min(max(len(replay.window), rules.min_completions), 2 * rules.min_completions)
+    last, violations = min(first + count, MAX_COPIES * len(replay.window)), 0.0
+    for i in range(first, last):
+        collect_finished(world, _next_arrival(replay, i))
+        c = submit(world, model, replay.query, MEDIAN_HAZARD, rules)
+        violations += 1.0 if c == NO_CLUSTER else world.impacts[c, 0]
+    cost = _cost(world.fleet, rules, replay.query.arrival_s)
+    total = rules.violation_price * violations + cost
+    return min(1.0, violations / max(1, last - first)), cost, total
+
+
+@inner
+def trim(window: Records, width_s: float, now_s: float) -> tuple[int, float]:
+    """Where the part of the window to replay starts, and how long a copy of it lasts."""
+    start = max(0, len(window) - MAX_WINDOW_QUERIES)
+    if start:
+        width_s = min(width_s, now_s - window[start - 1].arrival_s)
+    while start < len(window) and window[start].arrival_s < now_s - width_s:
+        start += 1
+    return start, width_s
+
+
+@inner
+def _start_from(world: World, fleet: Fleet, now_s: float) -> None:
+    copy_fleet(world.fleet, fleet)
+    counts = world.counts[0]
+    counts.routed = counts.backlog = counts.completions = 0
+    for c in range(len(fleet.clusters)):
+        cluster = world.fleet.clusters[c]
+        # What was billed before now is the same for every action: count from here.
+        cluster.billed_s = 0.0
+        if is_paused(cluster, now_s):
+            cluster.timer_start_s = cluster.timer_until_s
+        else:
+            cluster.timer_start_s = max(cluster.timer_start_s, now_s)
+        for slot in range(cluster.tracked):
+            schedule_end(world.fleet.running[c, slot], MEDIAN_HAZARD, now_s)
+
+
+@inner
+def _next_arrival(replay: Replay, i: int) -> float:
+    """Lines 3 and 4: make `replay.query` the i-th arrival, and return its time."""
+    query, original = replay.query, replay.window[i % len(replay.window)]
+    query.id, query.slo_s = original.id, original.slo_s
+    query.template, query.writer_only = original.template, original.writer_only
+    shift_s = (i // len(replay.window) + 1) * replay.width_s
+    query.arrival_s = max(replay.start_s, original.arrival_s + shift_s)
+    return float(query.arrival_s)
+
+
+@inner
+def _cost(fleet: Fleet, rules: Record, now_s: float) -> float:
+    """The sum of ClusterCostUntilDrained."""
+    cost = 0.0
+    for c in range(len(fleet.clusters)):
+        billed_s = billed_until(fleet.clusters[c], drained_at_s(fleet, c, now_s))
+        cost += rules.price_per_unit_s * fleet.clusters[c].size * billed_s
+    return cost
