@@ -1,7 +1,8 @@
 """The paper's experiments on the router, the size selector and the trigger (8.4 to 8.6).
 
 Each takes one scenario and seed, and gives every system's violation rate and cost. The first
-system is the baseline. The paper gives no target for these, so `risk` also runs at a fixed price.
+system is the baseline. Baselines that route by predictions aim at half of each SLO, as the paper's
+authors ran theirs.
 """
 
 from dataclasses import replace
@@ -16,15 +17,9 @@ from tests.evaluation.warehouse import Figures
 from tests.evaluation.workloads import base_workload
 
 DEFAULTS = Rules()
-FIXED_PRICE = Rules(RoutingKnobs(steer_price=False))
 PAPER = Rules(RoutingKnobs(Policy.PAPER))
 PAPER_HALVED = Rules(RoutingKnobs(Policy.PAPER, slo_factor=0.5))
-OURS = {
-    "paper": PAPER,
-    "paper, SLOs halved": PAPER_HALVED,
-    "risk, fixed price": FIXED_PRICE,
-    "our defaults": DEFAULTS,
-}
+POLICIES = {"paper": PAPER, "paper, SLOs halved": PAPER_HALVED, "our defaults": DEFAULTS}
 
 
 def scenario_of(arrival_s, templates, kappa, seed):
@@ -44,7 +39,9 @@ def _runner(knowledge, cell, seed, first=0):
 
 def router(knowledge, cell, seed):
     scenario, run = _runner(knowledge, cell, seed)
-    systems = {"Stage + cost": Rules(RoutingKnobs(Policy.STAGE))} | OURS
+    systems = {"Stage + cost": Rules(RoutingKnobs(Policy.STAGE, slo_factor=0.5))} | POLICIES
+    # The paper's router has no target, and avoids every miss that it can.
+    systems["ours, target 0.01"] = Rules(target=0.01)
     return {
         "round robin": baselines.round_robin(scenario, cell[2]),
         **{name: run(replace(rules, autoscale=False)) for name, rules in systems.items()},
@@ -56,7 +53,7 @@ def size_selector(knowledge, cell, seed):
     """Judged on the last fifth of the queries."""
     first = int(0.8 * 297)
     scenario, run = _runner(knowledge, cell, seed, first)
-    kept = {name: baselines.without_teardown(rules) for name, rules in OURS.items()}
+    kept = {name: baselines.without_teardown(rules) for name, rules in POLICIES.items()}
     return {
         "no-op": baselines.round_robin(scenario, cell[2], first),
         "horizontal": run(kept["paper, SLOs halved"], baselines.Horizontal),
@@ -72,6 +69,6 @@ def trigger(knowledge, cell, seed):
         "no-op": baselines.round_robin(scenario, cell[2]),
         "Queue@32": run(PAPER_HALVED, baselines.QueueTrigger),
         "observed only": run(PAPER_HALVED, baselines.ObservedTrigger),
-        **{name: run(rules) for name, rules in OURS.items()},
+        **{name: run(rules) for name, rules in POLICIES.items()},
         "floor": baselines.floor(scenario),
     }

@@ -47,3 +47,6 @@ CHANGES = {
     },
     "tuner": {1: (-0.446, 0.118), 7: (-0.426, 0.141), 30: (-0.461, 0.153)},
 }
+
+# Section 8.2: the mean change in cost against the next best baseline.
+END_TO_END_COST = -0.264

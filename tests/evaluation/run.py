@@ -5,6 +5,7 @@ import functools
 import itertools
 import json
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -20,6 +21,7 @@ from tests.evaluation.warehouse import Figures
 # Seeds under 1000 are for development, and these are for reporting.
 SEEDS = (1001, 1002, 1003, 1004, 1005)
 TUNING_SEEDS = SEEDS[:3]
+MODEL_FILE = "emulator.model"
 SNOWSET_DAYS = ("2018-02-28", "2018-03-01", "2018-03-02", "2018-03-05")
 
 EXPERIMENTS = {
@@ -27,6 +29,7 @@ EXPERIMENTS = {
     "size_selector": components.size_selector,
     "trigger": components.trigger,
     "tuner": whole_days.tuner,
+    "end_to_end": whole_days.end_to_end,
     "snowset": whole_days.snowset,
 }
 
@@ -35,15 +38,16 @@ def list_jobs(quick, snowset):
     if quick:
         overloaded, day = (0.2, 4, (16,)), ("May 27", 4)
         cells = [("router", (0.2, 4, (32, 16))), ("size_selector", overloaded)]
-        cells += [("trigger", overloaded), ("tuner", (*day, 0)), ("tuner", (*day, 30))]
-        return [(name, cell, 0) for name, cell in cells]
-    days = [(*cell, history) for history in (30, 0, 1, 7) for cell in published.END_TO_END]
-    real = [(str(snowset), day, 4) for day in SNOWSET_DAYS if snowset]
+        cells += [("trigger", overloaded), ("tuner", (*day, 0)), ("tuner", (*day, 1))]
+        return [(name, cell, 0) for name, cell in [*cells, ("end_to_end", day)]]
+    days = [(*cell, history) for history in (0, 1, 7, 30) for cell in published.END_TO_END]
+    real = [(day, 4) for day in SNOWSET_DAYS if snowset]
     return [
         *itertools.product(["router"], published.ROUND_ROBIN, SEEDS),
         *itertools.product(["size_selector", "trigger"], published.NO_OP, SEEDS),
+        *itertools.product(["end_to_end"], published.END_TO_END, TUNING_SEEDS),
         *itertools.product(["tuner"], days, TUNING_SEEDS),
-        *itertools.product(["snowset"], real, SEEDS[:1]),
+        *itertools.product(["snowset"], real, TUNING_SEEDS),
     ]
 
 
@@ -61,28 +65,48 @@ def _knowledge(model_path):
     return Knowledge.of(Model.load(model_path))
 
 
-def run_job(model_path, quick, job):
+def run_job(options, job):
     name, cell, seed = job
-    options = {"search": whole_days.QUICK_SEARCH} if quick and name == "tuner" else {}
-    return EXPERIMENTS[name](_knowledge(model_path), cell, seed, **options)
+    more = {"path": options.snowset} if name == "snowset" else {}
+    if options.quick and name in ("tuner", "end_to_end"):
+        more["effort"] = whole_days.QUICK
+    return EXPERIMENTS[name](_knowledge(options.out / MODEL_FILE), cell, seed, **more)
 
 
-def run_jobs(jobs, out, quick, workers):
-    """Each result is saved as it comes, so that `--resume` loses nothing."""
-    saved = out / "results.jsonl"
+def run_jobs(jobs, options):
+    """Each result is saved as it comes, so that `--resume` loses little."""
+    saved = options.out / "results.jsonl"
     done = dict(map(json.loads, saved.read_text().splitlines())) if saved.exists() else {}
     left = [job for job in jobs if repr(job) not in done]
-    run = functools.partial(run_job, out / "emulator.model", quick)
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        for job, result in zip(left, (pool.map if workers > 1 else map)(run, left), strict=True):
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        results = (pool.map if options.workers > 1 else map)(
+            functools.partial(run_job, options), left
+        )
+        for count, (job, result) in enumerate(zip(left, results, strict=True), 1):
             done[repr(job)] = result
             with saved.open("a") as file:
                 print(json.dumps([repr(job), result]), file=file)
-            print(f"{len(done)} of {len(jobs)}: {job}", file=sys.stderr)
-    results = {name: {} for name in EXPERIMENTS}
+            print(f"{count} of {len(left)}: {job}", file=sys.stderr)
+    by_name = {}
     for name, cell, seed in jobs:
-        results[name].setdefault(cell, {})[seed] = done[repr((name, cell, seed))]
-    return results
+        by_name.setdefault(name, {}).setdefault(cell, {})[seed] = done[repr((name, cell, seed))]
+    return by_name
+
+
+def _section(name, title, results, plot_path):
+    if name == "tuner":
+        return tables.tuner(results)
+    if name in published.CHANGES:
+        labels = [f"λ={rate}, κ={kappa}, {list(sizes)}" for rate, kappa, sizes in results]
+        plots.trade_offs(plot_path, results, labels, title)
+        return tables.component(name, results)
+    labels = [f"{day}, κ={kappa}" for day, kappa in results]
+    plots.trade_offs(plot_path, results, labels, title)
+    if name == "snowset":
+        return f"{tables.by_scenario(results, labels)}\n\n{tables.savings(results)}"
+    theirs = [published.END_TO_END[cell]["autoslo"] for cell in results]
+    savings = tables.savings(results, published.END_TO_END_COST)
+    return f"{tables.by_scenario(results, labels, theirs)}\n\n{savings}"
 
 
 def write_report(results, out, seeds):
@@ -92,23 +116,9 @@ def write_report(results, out, seeds):
         sections[f"Emulator against the paper's {len(cells)} model-free cells ({title})"] = (
             f"Mean absolute error in violation rate {rate:.3f}; mean error in cost {cost:.1%}."
         )
-    for name in ("router", "size_selector", "trigger"):
+    for name, result in results.items():
         title = name.replace("_", " ").capitalize()
-        sections[title] = tables.component(name, results[name])
-        labels = [f"λ={r}, κ={k}, {list(sizes)}" for r, k, sizes in results[name]]
-        plots.trade_offs(out / f"{name}.png", results[name], labels, title)
-    sections["Tuner"] = tables.tuner(results["tuner"])
-
-    days = {cell: result for cell, result in results["tuner"].items() if cell[2] == 30}
-    labels = [f"{day}, κ={kappa}" for day, kappa, _ in days]
-    theirs = [published.END_TO_END[cell[:2]]["autoslo"] for cell in days]
-    sections["End to end"] = f"{tables.by_scenario(days, labels, theirs)}\n\n{tables.savings(days)}"
-    plots.trade_offs(out / "end_to_end.png", days, labels, "End to end")
-    if real := results["snowset"]:
-        labels = [day for _, day, _ in real]
-        sections["Snowset arrivals"] = (
-            f"{tables.by_scenario(real, labels)}\n\n{tables.savings(real)}"
-        )
+        sections[title] = _section(name, title, result, out / f"{name}.png")
     text = "".join(f"## {title}\n\n{body}\n\n" for title, body in sections.items())
     (out / "tables.md").write_text(text, encoding="utf-8")
     return text
@@ -120,17 +130,19 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="one scenario each, and no training")
     parser.add_argument("--resume", action="store_true", help="keep the model and results in --out")
     parser.add_argument("--snowset", type=Path, help="a CSV of createdTime and durationTotal")
-    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args(arguments)
+    if options.snowset and not options.snowset.is_file():
+        parser.error(f"--snowset: there is no file {options.snowset}")
 
     options.out.mkdir(parents=True, exist_ok=True)
-    model_path = options.out / "emulator.model"
+    model_path = options.out / MODEL_FILE
     if not (options.resume and model_path.exists()):
         (options.out / "results.jsonl").unlink(missing_ok=True)
         model_path.write_bytes(train_model(options.quick).data)
-    jobs = list_jobs(options.quick, options.snowset)
-    results = run_jobs(jobs, options.out, options.quick, options.workers)
-    print(write_report(results, options.out, [0] if options.quick else SEEDS))
+    jobs = [job for job in list_jobs(options.quick, options.snowset) if job[0] in options.only]
+    print(write_report(run_jobs(jobs, options), options.out, [0] if options.quick else SEEDS))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from autoslo_core.objective import best_with_target
 from tests.evaluation import published
 from tests.evaluation.components import DEFAULTS
 
-OURS, THEIRS, FIXED = "our defaults", "paper, SLOs halved", "best fixed fleet"
+OURS, THEIRS = "our defaults", "paper, SLOs halved"
+NEXT_BEST = "the next best of the paper's three"
 PAPERS_RIVALS = ("one 64", "round robin 32 + 32", "queue-based scaling")
 
 # Student's t at 97.5%, by the number of seeds. Beyond these, the last is a little cautious.
@@ -104,17 +105,24 @@ def by_scenario(results, labels, theirs=None):
     return _markdown(["System", *labels], rows)
 
 
-def savings(results):
-    """The next best is chosen per scenario among the paper's rivals, by BestWithTarget."""
-    rivals = np.array([array(results, results, name) for name in PAPERS_RIVALS])
-    best = [best_with_target(means, DEFAULTS.target) for means in rivals.mean(1).swapaxes(0, 1)]
-    against = [np.stack([rivals[name, :, cell] for cell, name in enumerate(best)], axis=1)]
-    against += [array(results, results, FIXED), array(results, results, THEIRS)]
+def savings(results, published_change=np.nan):
+    """A row for each rival. The next best is chosen per scenario among the paper's rivals, by
+    BestWithTarget."""
+    outcomes = {name: array(results, results, name) for name in _systems(results)}
+    theirs = np.array([outcomes[name] for name in PAPERS_RIVALS])
+    best = [best_with_target(means, DEFAULTS.target) for means in theirs.mean(1).swapaxes(0, 1)]
+    next_best = np.stack([theirs[name, :, cell] for cell, name in enumerate(best)], axis=1)
     rows = []
-    for system in (THEIRS, OURS):
-        outcomes = array(results, results, system)
-        met = outcomes.mean(0)[:, 0] <= DEFAULTS.target
-        costs = [_percent(*np.array(change(outcomes, rival))[:, 1]) for rival in against]
-        rows.append([system, f"{met.sum()} of {met.size}", *costs[: 3 if system == OURS else 2]])
-    header = ["System", "Scenarios on target", "Cost against the next best"]
-    return _markdown([*header, "against the best fixed fleet", "against `paper`"], rows)
+    for name, rival in ({NEXT_BEST: next_best} | outcomes).items():
+        met = rival[..., 0] <= DEFAULTS.target
+        on_average = rival[..., 0].mean(0) <= DEFAULTS.target
+        costs = [
+            _percent(*np.array(change(outcomes[system], rival))[:, 1])
+            if name not in (system, OURS)
+            else ""
+            for system in (THEIRS, OURS)
+        ]
+        counts = [f"{each.sum()} of {each.size}" for each in (on_average, met)]
+        rows.append([name, *counts, _percent(published_change) * (name == NEXT_BEST), *costs])
+    header = ["System", "Scenarios on target", "Runs on target", "Published cost against it"]
+    return _markdown([*header, "`paper`'s", "Ours"], rows)

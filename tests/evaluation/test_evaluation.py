@@ -28,7 +28,7 @@ def test_the_quick_evaluation_runs_and_our_defaults_beat_the_baselines(tmp_path)
     run.main(["--quick", "--workers", "1", "--out", str(tmp_path)])
 
     lines = (tmp_path / "results.jsonl").read_text().splitlines()
-    _, selector, trigger, _, day = (json.loads(line)[1] for line in lines)
+    _, selector, trigger, *_, day = (json.loads(line)[1] for line in lines)
     assert selector["our defaults"][0] < selector["no-op"][0] / 2
     assert trigger["our defaults"][0] < trigger["no-op"][0] / 2
     assert day["our defaults"][0] <= 0.1

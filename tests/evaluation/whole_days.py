@@ -1,6 +1,7 @@
 """The paper's experiments on whole days: end to end (8.2) and the Policy Tuner (8.7)."""
 
 from datetime import UTC, date, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,17 +21,27 @@ WRITER = (16,)
 MONDAY = date(2024, 5, 27)
 SYSTEMS = {"paper, SLOs halved": PAPER_HALVED, "our defaults": DEFAULTS}
 
-# The evaluation makes about eighty tuning runs, so each is a small one. Both policies get the same.
-FORECASTS = ForecastKnobs(training=3, validation=3, compression=COMPRESSION)
-SEARCH = SearchKnobs(
-    max_spinups=1, max_attempts=2, strategy=Strategy.RANDOM, max_candidates=4, top_k=2
+
+class Effort(NamedTuple):
+    """How large a tuning run is. Both policies always get the same."""
+
+    forecasts: ForecastKnobs
+    search: SearchKnobs
+
+
+DEFAULT = Effort(ForecastKnobs(compression=COMPRESSION), SearchKnobs())
+SMALL = Effort(
+    ForecastKnobs(training=3, validation=3, compression=COMPRESSION),
+    SearchKnobs(max_spinups=1, max_attempts=2, strategy=Strategy.RANDOM, max_candidates=4, top_k=2),
 )
-QUICK_SEARCH = SearchKnobs(
-    standing_fleets=((16,) * 9,), violation_prices=(0.1,), max_spinups=0, grid={}, top_k=1
+QUICK = SMALL._replace(
+    search=SearchKnobs(
+        standing_fleets=((16,) * 9,), violation_prices=(0.15,), max_spinups=0, grid={}, top_k=1
+    )
 )
 
 
-def plan_day(knowledge, rules, history, day, kappa, seed, search=SEARCH):
+def plan_day(knowledge, rules, history, day, kappa, seed, effort):
     """The rules and the fleet that the tuner picks, given the days just before `day`."""
     if not history:
         return rules, FleetPlan(WRITER)
@@ -38,19 +49,19 @@ def plan_day(knowledge, rules, history, day, kappa, seed, search=SEARCH):
     arrival_s = np.concatenate([at + s for (at, _), s in zip(history, starts_s, strict=True)])
     past = scenario_of(arrival_s, np.concatenate([t for _, t in history]), kappa, seed)
     hours = split_into_hours(build_workload(arrival_s, past.templates, past.slo_s), UTC)
-    forecasts = Forecaster(hours, day, UTC, FORECASTS).draw(seed)
+    forecasts = Forecaster(hours, day, UTC, effort.forecasts).draw(seed)
     study = Study(knowledge.simulation_model, rules, WRITER, forecasts, seed)
     simulate_batch = batch_simulator(lambda chunks: (run_chunk(study, c) for c in chunks))
-    chosen = tune(simulate_batch, study, FORECASTS.training, search).configuration
+    chosen = tune(simulate_batch, study, effort.forecasts.training, effort.search).configuration
     fleet = FleetPlan(WRITER + chosen.initial_sizes, chosen.spinups, chosen.standing)
     return chosen.apply(rules), fleet
 
 
-def _tuned_systems(knowledge, days, day, kappa, seed, search=SEARCH):
+def _tuned_systems(knowledge, days, day, kappa, seed, effort):
     *history, (arrival_s, templates) = days
     scenario, results = scenario_of(arrival_s / COMPRESSION, templates, kappa, seed), {}
     for name, rules in SYSTEMS.items():
-        rules, fleet = plan_day(knowledge, rules, history, day, kappa, seed, search)
+        rules, fleet = plan_day(knowledge, rules, history, day, kappa, seed, effort)
         results[name] = scenario.score(ControlLoop(scenario, knowledge, rules, fleet).run())
     return scenario, results
 
@@ -64,17 +75,21 @@ def _rivals(scenario):
     }
 
 
-def tuner(knowledge, cell, seed, search=SEARCH):
-    """With 30 days of history this is also the end-to-end experiment, so the rivals run too."""
+def tuner(knowledge, cell, seed, effort=SMALL):
     day, kappa, history_days = cell
     days = month(day, seed)[-history_days - 1 :]
-    scenario, results = _tuned_systems(knowledge, days, MONDAY, kappa, seed, search)
-    return (_rivals(scenario) if history_days == 30 else {}) | results
+    return _tuned_systems(knowledge, days, MONDAY, kappa, seed, effort)[1]
 
 
-def snowset(knowledge, cell, seed):
+def end_to_end(knowledge, cell, seed, effort=DEFAULT):
+    day, kappa = cell
+    scenario, results = _tuned_systems(knowledge, month(day, seed), MONDAY, kappa, seed, effort)
+    return _rivals(scenario) | results
+
+
+def snowset(knowledge, cell, seed, path, effort=SMALL):
     """Real arrivals. A query becomes the TPC-DS template of the same rank by duration."""
-    path, day, kappa = cell
+    day, kappa = cell
     day, rows = date.fromisoformat(day), pd.read_csv(path)
     times = pd.to_datetime(rows["createdTime"], format="ISO8601", utc=True)
     by_work = np.argsort(Figures.load().work_s)
@@ -84,5 +99,5 @@ def snowset(knowledge, cell, seed):
         of_day = times[times.dt.date == each].sort_values()
         offsets_s = (of_day - of_day.dt.normalize()).dt.total_seconds().to_numpy()
         days.append((offsets_s, by_work[rank[of_day.index]]))
-    scenario, results = _tuned_systems(knowledge, days, day, kappa, seed)
+    scenario, results = _tuned_systems(knowledge, days, day, kappa, seed, effort)
     return _rivals(scenario) | results
