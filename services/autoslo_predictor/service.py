@@ -40,6 +40,14 @@ class Predictor(predictor_pb2_grpc.PredictorServiceServicer):
         predictions = self.model.predict(template, fleet, request.now_s)
         return write_response(self.model.version, fleet, predictions)
 
+    async def PredictEach(
+        self,
+        requests: AsyncIterator[predictor_pb2.PredictRequest],
+        context: grpc.aio.ServicerContext[Any, Any],
+    ) -> AsyncIterator[predictor_pb2.PredictResponse]:
+        async for request in requests:
+            yield await self.Predict(request, context)
+
 
 class _Updates:
     """Keeps a predictor on the model in force. Redis may be away, even at the start."""

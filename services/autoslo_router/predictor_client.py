@@ -3,18 +3,17 @@
 import logging
 import math
 import time
-from typing import Any
 
 import grpc
 import numpy as np
 from cachetools import LRUCache
 
-from autoslo.v1 import predictor_pb2, predictor_pb2_grpc
+from autoslo.v1 import predictor_pb2
 from autoslo_core.fleet import Fleet
 from autoslo_core.predictions import Predictions, empty_predictions
 from autoslo_model.states import STATE_WIDTH, VERSION_DIGITS
 from autoslo_model.template import LiveTemplate
-from autoslo_runtime.channel import call_metadata, open_channel
+from autoslo_router.predictor_link import PredictorLink
 from autoslo_runtime.settings import Settings
 from autoslo_runtime.telemetry import metrics
 from autoslo_sql.features import QueryFeatures
@@ -40,13 +39,9 @@ class PredictorError(Exception):
 class PredictorClient:
     def __init__(self, settings: Settings) -> None:
         self.model_version: str | None = None
-        self._settings = settings
-        self._channel = open_channel(settings, settings.predictor.target)
-        self._stub: Any = predictor_pb2_grpc.PredictorServiceStub(self._channel)
+        self._link = PredictorLink(settings)
         self._features: LRUCache[str, tuple[QueryFeatures, str]] = LRUCache(1024)
         self._failures, self._next_try_s = 0, -math.inf
-        # Connects now, so that the first query's deadline isn't spent on a handshake.
-        self._channel.get_state(try_to_connect=True)
         metrics.DEGRADED.set(0, "predictor")
 
     @property
@@ -62,14 +57,12 @@ class PredictorClient:
         clusters = fleet.clusters
         rows = ((clusters["size"] > 0) & (clusters["ready_at_s"] <= now_s)).nonzero()[0].tolist()
         try:
-            response = await self._stub.Predict(
-                self._request(template, fleet, rows, now_s),
-                timeout=self._settings.predictor.timeout_s,
-                metadata=call_metadata(self._settings),
-            )
+            response = await self._link.ask(self._request(template, fleet, rows, now_s))
             predictions = _read_response(response, fleet, rows)
         except grpc.aio.AioRpcError as error:
             raise self._failure(f"{error.code().name}: {error.details()}") from None
+        except TimeoutError:
+            raise self._failure("DEADLINE_EXCEEDED: no answer on the stream") from None
         except PredictorError as error:
             raise self._failure(str(error)) from None
         if self.is_degraded:
@@ -79,9 +72,10 @@ class PredictorClient:
         return predictions
 
     async def close(self) -> None:
-        await self._channel.close()
+        await self._link.close()
 
     def _failure(self, cause: str) -> PredictorError:
+        self._link.distrust()
         self._failures += 1
         if self._failures == _FAILURES_TO_PAUSE:
             log.warning("Routing by load alone until the predictor is back (%s)", cause[:200])
@@ -120,7 +114,6 @@ class PredictorClient:
 def _read_response(
     response: predictor_pb2.PredictResponse | None, fleet: Fleet, rows: list[int]
 ) -> Predictions:
-    # gRPC gives None for bytes that are not the message that it expected.
     if response is None or len(response.model_version) != VERSION_DIGITS:
         raise PredictorError("its answer names no model")
     if len(response.clusters) != len(rows):

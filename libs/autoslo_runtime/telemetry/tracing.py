@@ -54,6 +54,15 @@ def outgoing_headers() -> dict[str, str]:
     return headers
 
 
+def is_recording() -> bool:
+    """Whether the current span is sampled, and so will be exported."""
+    if _tracer is None:
+        return False
+    from opentelemetry import trace
+
+    return trace.get_current_span().is_recording()
+
+
 def current_ids() -> dict[str, str]:
     """The current `trace_id` and `span_id`, for a log line."""
     if _tracer is None:

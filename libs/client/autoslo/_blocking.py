@@ -1,9 +1,7 @@
 """The DB-API connection and cursor."""
 
-import _thread
 import math
 import queue
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +15,7 @@ from autoslo._channels import TLS, Metadata, open_channel
 from autoslo._decoding import Row
 from autoslo._errors import Error
 from autoslo._placement import Placement
+from autoslo._renewer import Renewer
 from autoslo._routers import Attempts
 from autoslo._statement import Options, Parameters, Seconds
 from autoslo.v1 import router_pb2 as pb
@@ -53,6 +52,7 @@ class Connection(BaseConnection[RouterServiceStub]):
         slo_class: str | None,
     ) -> None:
         self._channels: list[grpc.Channel] = []
+        self._renewer = Renewer(self._renew)
 
         def stub_for(address: str) -> RouterServiceStub:
             self._channels.append(open_channel(address, tls))
@@ -76,17 +76,15 @@ class Connection(BaseConnection[RouterServiceStub]):
         """Names a cluster, and counts the statement as running there until the block ends."""
         request = pb.PlaceRequest(statement=self._statement(sql, parameters, **options))
         placed = self._call(lambda stub: stub.Place, request, request.statement.timeout_s)
-        ended = threading.Event()
         failure = None
         try:
-            # A daemon thread. Thread.start would hold the caller up until it had been scheduled.
-            _thread.start_new_thread(self._renew, (placed, ended))
+            self._renewer.add(placed.placement_id, placed.lease_s)
             yield _placement.placement_of(placed)
         except BaseException as error:
             failure = error
             raise
         finally:
-            ended.set()
+            self._renewer.remove(placed.placement_id)
             self._report(lambda stub: stub.Complete, _placement.completion(placed, failure))
 
     def commit(self) -> None:
@@ -100,6 +98,7 @@ class Connection(BaseConnection[RouterServiceStub]):
     def close(self) -> None:
         """Cancels whatever is still running."""
         self._closed = True
+        self._renewer.close()
         self.cancel()
         for channel in self._channels:
             channel.close()
@@ -133,9 +132,8 @@ class Connection(BaseConnection[RouterServiceStub]):
         except Error as error:
             _placement.warn_unreported(error)
 
-    def _renew(self, placed: pb.PlaceResponse, ended: threading.Event) -> None:
-        while not ended.wait(placed.lease_s / _placement.RENEWALS_PER_LEASE):
-            self._report(lambda stub: stub.Renew, pb.RenewRequest(placement_id=placed.placement_id))
+    def _renew(self, placement_id: str) -> None:
+        self._report(lambda stub: stub.Renew, pb.RenewRequest(placement_id=placement_id))
 
 
 class _Stream:

@@ -14,7 +14,7 @@ from autoslo.v1 import predictor_pb2, predictor_pb2_grpc
 from autoslo_model.model import Model
 from autoslo_model.template import Run
 from autoslo_predictor.service import Predictor, running_predictor
-from autoslo_router import predictor_client
+from autoslo_router import predictor_client, predictor_link
 from autoslo_router.predictor_client import PredictorClient, PredictorError
 from autoslo_runtime.settings import parse_settings
 from autoslo_store.connection import connect
@@ -52,6 +52,15 @@ class Faulty(Predictor):
         super().__init__(Model.starter())
         self.calls, self.spoil, self.thawed = 0, lambda response: None, asyncio.Event()
         self.thawed.set()
+        self.streams, self.streams_closed, self.has_streams = 0, 0, True
+
+    async def PredictEach(self, requests, context):
+        self.streams += 1
+        if not self.has_streams:
+            await context.abort(grpc.StatusCode.UNIMPLEMENTED, "An earlier release.")
+        async for response in super().PredictEach(requests, context):
+            yield response
+        self.streams_closed += 1
 
     async def Predict(self, request, context):
         self.calls += 1
@@ -188,3 +197,49 @@ async def test_a_failing_predictor_is_left_alone_and_then_tried_again(faulty, mo
         faulty.spoil, clock.now_s = lambda response: None, 1.5
         await client.predict(TEMPLATE, busy_fleet(0), 100.0)
         assert not client.is_degraded
+
+
+async def isolated_s(client, expected_s):
+    out = await client.predict(template_of(isolated_s=expected_s), busy_fleet(0), 100.0)
+    return round(out.isolated_s[0])
+
+
+@pytest.fixture
+def always_busy(monkeypatch):
+    monkeypatch.setattr(predictor_link, "_BUSY_GAP_S", 3600.0)
+
+
+@pytest.mark.usefixtures("always_busy")
+@pytest.mark.parametrize("has_streams", [True, False])
+async def test_a_busy_router_streams_if_it_can_and_each_caller_gets_its_own_answer(
+    faulty, has_streams
+):
+    faulty.has_streams, expected = has_streams, list(range(1, 9))
+    async with client_of(faulty.port) as client:
+        assert [await isolated_s(client, s) for s in expected] == expected
+        assert await asyncio.gather(*(isolated_s(client, s) for s in expected)) == expected
+    assert 1 <= faulty.streams < 8
+    assert faulty.calls == 16
+
+
+@pytest.mark.usefixtures("always_busy")
+async def test_a_stream_is_closed_cleanly_and_another_opened(faulty, monkeypatch):
+    monkeypatch.setattr(predictor_link, "_STREAM_LIFE_S", 0.01)
+    async with client_of(faulty.port) as client, asyncio.timeout(60):
+        while faulty.streams_closed < 3:
+            assert await isolated_s(client, 2) == 2
+
+
+@pytest.mark.usefixtures("always_busy")
+@pytest.mark.parametrize("is_cancelled", [True, False])
+async def test_an_answer_that_nobody_waited_for_is_not_given_to_the_next_query(
+    faulty, is_cancelled
+):
+    async with client_of(faulty.port, "60s" if is_cancelled else "1s") as client:
+        for _ in range(2):
+            await isolated_s(client, 2)
+        faulty.thawed.clear()
+        with pytest.raises(TimeoutError if is_cancelled else PredictorError):
+            await asyncio.wait_for(isolated_s(client, 3), 0.05 if is_cancelled else 60)
+        faulty.thawed.set()
+        assert await isolated_s(client, 5) == 5

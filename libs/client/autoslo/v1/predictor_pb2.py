@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x61utoslo/v1/predictor.proto\x12\nautoslo.v1\"w\n\x0ePredictRequest\x12+\n\x08template\x18\x01 \x01(\x0b\x32\x19.autoslo.v1.QueryTemplate\x12\r\n\x05now_s\x18\x02 \x01(\x01\x12)\n\x08\x63lusters\x18\x03 \x03(\x0b\x32\x17.autoslo.v1.ClusterLoad\"\x91\x01\n\rQueryTemplate\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\x15\n\rfeatures_json\x18\x02 \x01(\t\x12&\n\x04runs\x18\x03 \x01(\x0b\x32\x18.autoslo.v1.TemplateRuns\x12,\n\nother_runs\x18\x04 \x01(\x0b\x32\x18.autoslo.v1.TemplateRuns\"C\n\x0cTemplateRuns\x12\x0c\n\x04size\x18\x01 \x03(\r\x12\x11\n\tlatency_s\x18\x02 \x03(\x01\x12\x12\n\nneighbours\x18\x03 \x03(\x01\"{\n\x0b\x43lusterLoad\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x11\n\tarrival_s\x18\x02 \x03(\x01\x12\x12\n\nisolated_s\x18\x03 \x03(\x01\x12\x0e\n\x06states\x18\x04 \x01(\x0c\x12\x0f\n\x07\x62\x61\x63klog\x18\x05 \x01(\r\x12\x16\n\x0e\x62\x61\x63klog_work_s\x18\x06 \x01(\x01\"W\n\x0fPredictResponse\x12\x15\n\rmodel_version\x18\x01 \x01(\t\x12-\n\x08\x63lusters\x18\x02 \x03(\x0b\x32\x1b.autoslo.v1.ClusterForecast\"D\n\x0f\x43lusterForecast\x12\x12\n\nisolated_s\x18\x01 \x01(\x01\x12\r\n\x05heads\x18\x02 \x03(\x02\x12\x0e\n\x06states\x18\x03 \x01(\x0c\x32V\n\x10PredictorService\x12\x42\n\x07Predict\x12\x1a.autoslo.v1.PredictRequest\x1a\x1b.autoslo.v1.PredictResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x61utoslo/v1/predictor.proto\x12\nautoslo.v1\"w\n\x0ePredictRequest\x12+\n\x08template\x18\x01 \x01(\x0b\x32\x19.autoslo.v1.QueryTemplate\x12\r\n\x05now_s\x18\x02 \x01(\x01\x12)\n\x08\x63lusters\x18\x03 \x03(\x0b\x32\x17.autoslo.v1.ClusterLoad\"\x91\x01\n\rQueryTemplate\x12\x13\n\x0b\x66ingerprint\x18\x01 \x01(\t\x12\x15\n\rfeatures_json\x18\x02 \x01(\t\x12&\n\x04runs\x18\x03 \x01(\x0b\x32\x18.autoslo.v1.TemplateRuns\x12,\n\nother_runs\x18\x04 \x01(\x0b\x32\x18.autoslo.v1.TemplateRuns\"C\n\x0cTemplateRuns\x12\x0c\n\x04size\x18\x01 \x03(\r\x12\x11\n\tlatency_s\x18\x02 \x03(\x01\x12\x12\n\nneighbours\x18\x03 \x03(\x01\"{\n\x0b\x43lusterLoad\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x11\n\tarrival_s\x18\x02 \x03(\x01\x12\x12\n\nisolated_s\x18\x03 \x03(\x01\x12\x0e\n\x06states\x18\x04 \x01(\x0c\x12\x0f\n\x07\x62\x61\x63klog\x18\x05 \x01(\r\x12\x16\n\x0e\x62\x61\x63klog_work_s\x18\x06 \x01(\x01\"W\n\x0fPredictResponse\x12\x15\n\rmodel_version\x18\x01 \x01(\t\x12-\n\x08\x63lusters\x18\x02 \x03(\x0b\x32\x1b.autoslo.v1.ClusterForecast\"D\n\x0f\x43lusterForecast\x12\x12\n\nisolated_s\x18\x01 \x01(\x01\x12\r\n\x05heads\x18\x02 \x03(\x02\x12\x0e\n\x06states\x18\x03 \x01(\x0c\x32\xa2\x01\n\x10PredictorService\x12\x42\n\x07Predict\x12\x1a.autoslo.v1.PredictRequest\x1a\x1b.autoslo.v1.PredictResponse\x12J\n\x0bPredictEach\x12\x1a.autoslo.v1.PredictRequest\x1a\x1b.autoslo.v1.PredictResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,6 +43,6 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PREDICTRESPONSE']._serialized_end=592
   _globals['_CLUSTERFORECAST']._serialized_start=594
   _globals['_CLUSTERFORECAST']._serialized_end=662
-  _globals['_PREDICTORSERVICE']._serialized_start=664
-  _globals['_PREDICTORSERVICE']._serialized_end=750
+  _globals['_PREDICTORSERVICE']._serialized_start=665
+  _globals['_PREDICTORSERVICE']._serialized_end=827
 # @@protoc_insertion_point(module_scope)

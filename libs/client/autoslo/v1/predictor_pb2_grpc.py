@@ -41,6 +41,11 @@ class PredictorServiceStub(object):
                 request_serializer=autoslo_dot_v1_dot_predictor__pb2.PredictRequest.SerializeToString,
                 response_deserializer=autoslo_dot_v1_dot_predictor__pb2.PredictResponse.FromString,
                 _registered_method=True)
+        self.PredictEach = channel.stream_stream(
+                '/autoslo.v1.PredictorService/PredictEach',
+                request_serializer=autoslo_dot_v1_dot_predictor__pb2.PredictRequest.SerializeToString,
+                response_deserializer=autoslo_dot_v1_dot_predictor__pb2.PredictResponse.FromString,
+                _registered_method=True)
 
 
 class PredictorServiceServicer(object):
@@ -51,6 +56,18 @@ class PredictorServiceServicer(object):
     def Predict(self, request, context):
         """Predicts, for each cluster, what would happen if one more query arrived there. A request that
         makes no sense gets INVALID_ARGUMENT.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PredictEach(self, request_iterator, context):
+        """Predict, for each request in turn, without the cost of setting up a call. A stream stays with
+        one replica and holds up its shutdown, so close it after a few seconds.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        buf:lint:ignore RPC_REQUEST_STANDARD_NAME
+        buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -61,6 +78,11 @@ def add_PredictorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'Predict': grpc.unary_unary_rpc_method_handler(
                     servicer.Predict,
+                    request_deserializer=autoslo_dot_v1_dot_predictor__pb2.PredictRequest.FromString,
+                    response_serializer=autoslo_dot_v1_dot_predictor__pb2.PredictResponse.SerializeToString,
+            ),
+            'PredictEach': grpc.stream_stream_rpc_method_handler(
+                    servicer.PredictEach,
                     request_deserializer=autoslo_dot_v1_dot_predictor__pb2.PredictRequest.FromString,
                     response_serializer=autoslo_dot_v1_dot_predictor__pb2.PredictResponse.SerializeToString,
             ),
@@ -92,6 +114,33 @@ class PredictorService(object):
             request,
             target,
             '/autoslo.v1.PredictorService/Predict',
+            autoslo_dot_v1_dot_predictor__pb2.PredictRequest.SerializeToString,
+            autoslo_dot_v1_dot_predictor__pb2.PredictResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PredictEach(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/autoslo.v1.PredictorService/PredictEach',
             autoslo_dot_v1_dot_predictor__pb2.PredictRequest.SerializeToString,
             autoslo_dot_v1_dot_predictor__pb2.PredictResponse.FromString,
             options,

@@ -38,6 +38,14 @@ class PredictorServiceStub:
     Predict: _grpc.UnaryUnaryMultiCallable[_predictor_pb2.PredictRequest, _predictor_pb2.PredictResponse]
     """Predicts, for each cluster, what would happen if one more query arrived there. A request that
     makes no sense gets INVALID_ARGUMENT.
+    buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+    """
+    PredictEach: _grpc.StreamStreamMultiCallable[_predictor_pb2.PredictRequest, _predictor_pb2.PredictResponse]
+    """Predict, for each request in turn, without the cost of setting up a call. A stream stays with
+    one replica and holds up its shutdown, so close it after a few seconds.
+    buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+    buf:lint:ignore RPC_REQUEST_STANDARD_NAME
+    buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
     """
 
 @_typing.type_check_only
@@ -50,6 +58,14 @@ class PredictorServiceAsyncStub(PredictorServiceStub):
     Predict: _aio.UnaryUnaryMultiCallable[_predictor_pb2.PredictRequest, _predictor_pb2.PredictResponse]  # type: ignore[assignment]
     """Predicts, for each cluster, what would happen if one more query arrived there. A request that
     makes no sense gets INVALID_ARGUMENT.
+    buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+    """
+    PredictEach: _aio.StreamStreamMultiCallable[_predictor_pb2.PredictRequest, _predictor_pb2.PredictResponse]  # type: ignore[assignment]
+    """Predict, for each request in turn, without the cost of setting up a call. A stream stays with
+    one replica and holds up its shutdown, so close it after a few seconds.
+    buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+    buf:lint:ignore RPC_REQUEST_STANDARD_NAME
+    buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
     """
 
 class PredictorServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -65,6 +81,20 @@ class PredictorServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_predictor_pb2.PredictResponse, _abc.Awaitable[_predictor_pb2.PredictResponse]]:
         """Predicts, for each cluster, what would happen if one more query arrived there. A request that
         makes no sense gets INVALID_ARGUMENT.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        """
+
+    @_abc_1.abstractmethod
+    def PredictEach(
+        self,
+        request_iterator: _MaybeAsyncIterator[_predictor_pb2.PredictRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_predictor_pb2.PredictResponse], _abc.AsyncIterator[_predictor_pb2.PredictResponse]]:
+        """Predict, for each request in turn, without the cost of setting up a call. A stream stays with
+        one replica and holds up its shutdown, so close it after a few seconds.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        buf:lint:ignore RPC_REQUEST_STANDARD_NAME
+        buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
         """
 
 def add_PredictorServiceServicer_to_server(servicer: PredictorServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
