@@ -1,11 +1,12 @@
 """What the predictor says about one arriving query, on every cluster that could take it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from autoslo_core.compiler import Doubles, Floats
+from autoslo_core.compiler import Doubles, Floats, compiled
 from autoslo_core.fleet import Fleet
 
 # The last axis of `Predictions.heads`. Locations are the log of seconds.
@@ -30,6 +31,20 @@ def empty_predictions(fleet: Fleet) -> Predictions:
         np.zeros((*fleet.running.shape, 4), np.float32),
         np.zeros_like(fleet.states),
     )
+
+
+@compiled
+def are_plausible(isolated_s: float, heads: Floats, states: Floats) -> bool:
+    """Whether one cluster's predictions lie between a nanosecond and a few thousand years."""
+    is_fine = 1e-9 < isolated_s < 1e9  # NaN fails every comparison.
+    for slot in range(len(heads)):
+        for location in (FORECAST_LOCATION, HAZARD_LOCATION):
+            is_fine &= -21 <= heads[slot, location] <= 25
+        for scale in (FORECAST_SCALE, HAZARD_SCALE):
+            is_fine &= 1e-3 <= heads[slot, scale] <= 10
+        for value in states[slot]:
+            is_fine &= math.isfinite(value)
+    return is_fine
 
 
 def load_aware_predictions(fleet: Fleet, isolated_s: Sequence[float], now_s: float) -> Predictions:

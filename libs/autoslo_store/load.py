@@ -92,6 +92,10 @@ class Load:
             stored = np.concatenate((stored, np.zeros(STATE_WIDTH, np.float32)))
         return stored.reshape(-1, STATE_WIDTH).take(rows, axis=0)
 
+    def lay_out(self) -> tuple[Records, Floats]:
+        """The arrays that a decision reads. They are worked out once."""
+        return self.running, self.states
+
     def forecasts_after(self, tracked: Records, states: Floats) -> Forecasts:
         """What to store, given the tracked queries and their states once one more has joined."""
         if len(self.queries) > MAX_TRACKED:

@@ -12,6 +12,7 @@ from autoslo_core.predictions import (
     FORECAST_LOCATION,
     FORECAST_SCALE,
     Predictions,
+    are_plausible,
     load_aware_predictions,
 )
 from autoslo_core.routing import Decision, admit, route
@@ -125,5 +126,6 @@ def warm_up(rules: Rules) -> None:
     record = ClusterRecord("warm-up", 0, 1, State.READY, 0.0)
     picture = Picture.take(FleetCopy(), [record], 1.0, False, rules)
     predictions = load_aware_predictions(picture.fleet, [1.0], picture.now_s)
+    are_plausible(predictions.isolated_s[0], predictions.heads[0], predictions.states[0])
     arrival = picture.arrival("", predictions, picture.decide(predictions, 0))
     Load().with_arrival(arrival).is_billing(picture.now_s, rules.billing.minimum_s)

@@ -241,6 +241,8 @@ class Placer:
         if ended is None:
             return None
         done, was_alone = ended
+        # While the reply is on its way, so that the next query need not wait for it.
+        asyncio.get_running_loop().call_soon(self._fleet.copy.load(done.query.cluster).lay_out)
         if outcome is Outcome.SUCCESS:
             self._learn_from(done, was_alone)
         return done

@@ -10,7 +10,7 @@ from cachetools import LRUCache
 
 from autoslo.v1 import predictor_pb2
 from autoslo_core.fleet import Fleet
-from autoslo_core.predictions import Predictions, empty_predictions
+from autoslo_core.predictions import Predictions, are_plausible, empty_predictions
 from autoslo_model.states import STATE_WIDTH, VERSION_DIGITS
 from autoslo_model.template import LiveTemplate
 from autoslo_router.predictor_link import PredictorLink
@@ -26,10 +26,6 @@ _FAILURES_TO_PAUSE = 3
 _PAUSE_S = 1.0
 
 _LOAD_FIELDS = ("size", "tracked", "backlog", "backlog_work_s")
-
-# Far wider than any model's answers: from a nanosecond to a few thousand years.
-_LOWEST_HEADS = np.array([-21, 1e-3] * 2, np.float32)
-_HIGHEST_HEADS = np.array([25, 10] * 2, np.float32)
 
 
 class PredictorError(Exception):
@@ -112,28 +108,19 @@ class PredictorClient:
 
 
 def _read_response(
-    response: predictor_pb2.PredictResponse | None, fleet: Fleet, rows: list[int]
+    response: predictor_pb2.PredictResponse, fleet: Fleet, rows: list[int]
 ) -> Predictions:
-    if response is None or len(response.model_version) != VERSION_DIGITS:
+    if len(response.model_version) != VERSION_DIGITS:
         raise PredictorError("its answer names no model")
     if len(response.clusters) != len(rows):
         raise PredictorError("it answered for other clusters than it was asked about")
     out, tracked = empty_predictions(fleet), fleet.clusters["tracked"].tolist()
-    is_used = np.zeros(fleet.running.shape, np.bool_)
-    all_heads, all_states = [], []
     for c, answer in zip(rows, response.clusters, strict=True):
         count, heads, states = tracked[c] + 1, answer.heads[:], answer.states
         if len(heads) != count * 4 or len(states) != count * STATE_WIDTH * 4:
             raise PredictorError("it answered for other queries than it was asked about")
-        if not 1e-9 < answer.isolated_s < 1e9:  # NaN fails every comparison.
+        out.isolated_s[c], out.heads[c].reshape(-1)[: len(heads)] = answer.isolated_s, heads
+        out.states[c, :count] = np.frombuffer(states, "<f4").reshape(count, STATE_WIDTH)
+        if not are_plausible(out.isolated_s[c], out.heads[c, :count], out.states[c, :count]):
             raise PredictorError("its numbers cannot be latencies")
-        out.isolated_s[c], is_used[c, :count] = answer.isolated_s, True
-        all_heads += heads
-        all_states.append(states)
-    new_heads = np.array(all_heads, np.float32).reshape(-1, 4)
-    new_states = np.frombuffer(b"".join(all_states), "<f4").reshape(-1, STATE_WIDTH)
-    is_in_range = (new_heads >= _LOWEST_HEADS) & (new_heads <= _HIGHEST_HEADS)
-    if not (is_in_range.all() and np.isfinite(new_states).all()):
-        raise PredictorError("its numbers cannot be latencies")
-    out.heads[is_used], out.states[is_used] = new_heads, new_states
     return out

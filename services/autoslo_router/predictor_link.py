@@ -37,8 +37,8 @@ class PredictorLink:
         # Connects now, so that the first query's deadline isn't spent on a handshake.
         self._channel.get_state(try_to_connect=True)
 
-    async def ask(self, request: PredictRequest) -> PredictResponse | None:
-        """Raises AioRpcError or TimeoutError. None is gRPC's word for bytes that are no answer."""
+    async def ask(self, request: PredictRequest) -> PredictResponse:
+        """Raises AioRpcError or TimeoutError."""
         asked_s, timeout_s, response = time.monotonic(), self._settings.predictor.timeout_s, None
         if self._should_stream(asked_s):
             response = await self._ask_on_stream(request, timeout_s)
@@ -47,7 +47,8 @@ class PredictorLink:
             metadata = call_metadata(self._settings)
             response = await self._stub.Predict(request, timeout=left_s, metadata=metadata)
         self._answered_s = time.monotonic()
-        return response
+        # gRPC gives None for bytes that are not the message that it expected.
+        return PredictResponse() if response is None else response
 
     def distrust(self) -> None:
         """After a failure or a nonsensical answer, calls find another replica sooner."""
