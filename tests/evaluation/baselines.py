@@ -1,5 +1,6 @@
 """The rivals in the paper's section 8."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -11,6 +12,9 @@ from tests.evaluation.warehouse import Warehouse, run_round_robin
 FORCED_AT = 0.2  # Section 8.5: the share of the workload after which scaling is forced.
 QUEUE_LENGTH = 32
 
+# What the rivals that need no model choose from.
+SIZES, SLOTS = (8, 16, 32, 64), (1, 2, 3, 4, 5, 6, 8, 12)
+
 
 class ForcedSpinup(ControlLoop):
     """The size selector runs once, at a set point."""
@@ -19,6 +23,11 @@ class ForcedSpinup(ControlLoop):
         if i == int(FORCED_AT * len(self.queries)):
             for size in self.choose_sizes(i):
                 self.spin_up(size)
+
+
+class OneForcedSpinup(ForcedSpinup):
+    def choose_sizes(self, i):
+        return super().choose_sizes(i)[:1]
 
 
 class Horizontal(ForcedSpinup):
@@ -79,29 +88,35 @@ def best_in_hindsight(outcomes, target):
 
 
 def best_fixed_fleet(scenario, target):
-    """Round robin on one to ten equal clusters, of up to 256 RPU in all."""
-    fleets = [(size,) * n for size in (8, 16, 32, 64) for n in range(1, 11) if size * n <= 256]
-    return best_in_hindsight([round_robin(scenario, fleet) for fleet in fleets], target)
+    """Up to ten equal clusters and 256 RPU, by round robin or filled one after another."""
+    counts = {size: range(1, min(10, 256 // size) + 1) for size in SIZES}
+    fleets = [(size, count) for size in SIZES for count in counts[size]]
+    outcomes = [round_robin(scenario, (size,) * count) for size, count in fleets]
+    outcomes += [
+        fill_slots(scenario, size, slots, count, count) for size, count in fleets for slots in SLOTS
+    ]
+    return best_in_hindsight(outcomes, target)
 
 
 def queue_based_scaling(scenario, target):
     """Up to 128 RPU, with whichever cluster size and queue length turn out best."""
-    knobs = [(size, slots) for size in (32, 64) for slots in (2, 4, 6, 12)]
-    return best_in_hindsight([_scale_on_queue(scenario, *each) for each in knobs], target)
+    knobs = itertools.product(SIZES, SLOTS)
+    outcomes = [fill_slots(scenario, size, slots, 1, 128 // size) for size, slots in knobs]
+    return best_in_hindsight(outcomes, target)
 
 
-def _scale_on_queue(scenario, size, slots):
+def fill_slots(scenario, size, slots, initial, most):
     """A query takes the first cluster with a free slot. If there is none, it takes the least busy
     one, and another cluster is requested. Idle clusters are free, so none is removed."""
     warehouse = Warehouse(scenario.templates, scenario.seed)
-    outstanding = {warehouse.add_cluster(size, 0.0, standing=True): 0}
+    outstanding = {warehouse.add_cluster(size, 0.0, standing=True): 0 for _ in range(initial)}
     for query, now_s in enumerate(scenario.arrival_s):
         for _, _, cluster in warehouse.advance(now_s):
             outstanding[cluster] -= 1
         ready = [c for c in outstanding if warehouse.is_ready(c, now_s)]
         free = [c for c in ready if outstanding[c] < slots]
         chosen = free[0] if free else min(ready, key=outstanding.get)
-        if not free and len(ready) == len(outstanding) < 128 // size:
+        if not free and len(ready) == len(outstanding) < most:
             outstanding[warehouse.add_cluster(size, now_s)] = 0
         outstanding[chosen] += 1
         warehouse.submit(query, chosen, now_s)

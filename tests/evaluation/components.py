@@ -59,6 +59,7 @@ def size_selector(knowledge, cell, seed):
         "horizontal": run(kept["paper, SLOs halved"], baselines.Horizontal),
         "vertical": run(kept["paper, SLOs halved"], baselines.Vertical),
         **{name: run(rules, baselines.ForcedSpinup) for name, rules in kept.items()},
+        "ours, one cluster only": run(kept["our defaults"], baselines.OneForcedSpinup),
         "floor": baselines.floor(scenario, first),
     }
 

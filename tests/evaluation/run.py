@@ -75,8 +75,9 @@ def run_job(options, job):
 
 def run_jobs(jobs, options):
     """Each result is saved as it comes, so that `--resume` loses little."""
-    saved = options.out / "results.jsonl"
-    done = dict(map(json.loads, saved.read_text().splitlines())) if saved.exists() else {}
+    done = {}
+    for saved in options.out.glob("*.jsonl"):
+        done.update(map(json.loads, saved.read_text().splitlines()))
     left = [job for job in jobs if repr(job) not in done]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         results = (pool.map if options.workers > 1 else map)(
@@ -84,7 +85,7 @@ def run_jobs(jobs, options):
         )
         for count, (job, result) in enumerate(zip(left, results, strict=True), 1):
             done[repr(job)] = result
-            with saved.open("a") as file:
+            with (options.out / f"{job[0]}.jsonl").open("a") as file:
                 print(json.dumps([repr(job), result]), file=file)
             print(f"{count} of {len(left)}: {job}", file=sys.stderr)
     by_name = {}
@@ -136,10 +137,13 @@ def main(arguments=None):
     if options.snowset and not options.snowset.is_file():
         parser.error(f"--snowset: there is no file {options.snowset}")
 
+    if options.quick:  # Its model is untrained, so nothing of it may be resumed in a full run.
+        options.out /= "quick"
     options.out.mkdir(parents=True, exist_ok=True)
     model_path = options.out / MODEL_FILE
     if not (options.resume and model_path.exists()):
-        (options.out / "results.jsonl").unlink(missing_ok=True)
+        for name in options.only:
+            (options.out / f"{name}.jsonl").unlink(missing_ok=True)
         model_path.write_bytes(train_model(options.quick).data)
     jobs = [job for job in list_jobs(options.quick, options.snowset) if job[0] in options.only]
     print(write_report(run_jobs(jobs, options), options.out, [0] if options.quick else SEEDS))

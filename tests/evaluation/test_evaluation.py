@@ -27,11 +27,14 @@ def test_emulated_queries_share_a_cluster_and_queue_past_its_limit():
 def test_the_quick_evaluation_runs_and_our_defaults_beat_the_baselines(tmp_path):
     run.main(["--quick", "--workers", "1", "--out", str(tmp_path)])
 
-    lines = (tmp_path / "results.jsonl").read_text().splitlines()
-    _, selector, trigger, *_, day = (json.loads(line)[1] for line in lines)
+    out = tmp_path / "quick"
+    selector, trigger, day = (
+        json.loads((out / f"{name}.jsonl").read_text())[1]
+        for name in ("size_selector", "trigger", "end_to_end")
+    )
     assert selector["our defaults"][0] < selector["no-op"][0] / 2
     assert trigger["our defaults"][0] < trigger["no-op"][0] / 2
     assert day["our defaults"][0] <= 0.1
     assert day["our defaults"][1] < day["round robin 32 + 32"][1]
-    assert "## End to end" in (tmp_path / "tables.md").read_text()
-    assert (tmp_path / "end_to_end.png").stat().st_size > 10_000
+    assert "## End to end" in (out / "tables.md").read_text()
+    assert (out / "end_to_end.png").stat().st_size > 10_000

@@ -67,10 +67,14 @@ def _tuned_systems(knowledge, days, day, kappa, seed, effort):
 
 
 def _rivals(scenario):
+    """One 16 is hardly ever idle, so its bill is about the least that the day's work can cost."""
+    concurrency_limit = Figures.load().concurrency_limit
     return {
+        "one 16": baselines.round_robin(scenario, (16,)),
         "one 64": baselines.round_robin(scenario, (64,)),
         "round robin 32 + 32": baselines.round_robin(scenario, (32, 32)),
         "queue-based scaling": baselines.queue_based_scaling(scenario, DEFAULTS.target),
+        "queue-based, untuned": baselines.fill_slots(scenario, 32, concurrency_limit, 1, 4),
         "best fixed fleet": baselines.best_fixed_fleet(scenario, DEFAULTS.target),
     }
 
