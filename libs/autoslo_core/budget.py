@@ -38,7 +38,7 @@ def debt_next_day(debt: float) -> float:
 @inner
 def price_factor(debt: float) -> float:
     doublings = debt / (MISSES_PER_DOUBLING if debt > 0 else MISSES_PER_HALVING)
-    return math.pow(2.0, min(doublings, MAX_DOUBLINGS))
+    return math.pow(2.0, min(max(doublings, -MAX_DOUBLINGS), MAX_DOUBLINGS))
 
 
 def steered(rules: Rules, debt: float) -> Rules:

@@ -92,6 +92,7 @@ def _search(
         steps.begin("Scheduling spinups", 0.6, trials)
         best = schedule_spinups(list(initial), training, validation, study, knobs)
 
+        knobs = _without_equal_trigger_rates(knobs, rules)
         points = prod(len(values) or 1 for values in knobs.grid.values())
         candidates = points if knobs.strategy is Strategy.GRID else knobs.max_candidates
         steps.begin("Tuning the autoscaler", 0.93, candidates + knobs.top_k)
@@ -118,7 +119,8 @@ def _starting_points(
         # price does to compare them. Which of them just meet the bound is luck, and is left out.
         prices = _prices(study.rules, knobs, _FINE_PRICES)
         steps.begin("Trying standing fleets", 0.3, len(fleets) + (2 + _FINALISTS) * len(prices))
-        common = (training.best(options(fleets[-1], prices)).violation_price,)
+        ample = max(fleets, key=lambda fleet: sum(fleet) * min(len(set(fleet)), 2))
+        common = (training.best(options(ample, prices)).violation_price,)
         ranked = training.ranked_without_allowance(o for f in fleets for o in options(f, common))
     else:
         prices = _prices(study.rules, knobs, _COARSE_PRICES)
@@ -126,6 +128,15 @@ def _starting_points(
         ranked = training.ranked(each for fleet in fleets for each in options(fleet, prices))
     finalists = list(dict.fromkeys(each.initial_sizes for each in ranked))[:_FINALISTS]
     return [training.best(options(fleet, prices)) for fleet in ((), *finalists)]
+
+
+def _without_equal_trigger_rates(knobs: SearchKnobs, rules: Rules) -> SearchKnobs:
+    """Under `risk`, every trigger rate up to the target acts the same."""
+    rates = knobs.grid.get("trigger_rate")
+    if rules.routing.policy is not Policy.RISK or not rates:
+        return knobs
+    distinct = tuple(rate for rate in rates if rate > rules.target or rate == min(rates))
+    return replace(knobs, grid={**knobs.grid, "trigger_rate": distinct})
 
 
 def _prices(rules: Rules, knobs: SearchKnobs, factors: tuple[float, ...]) -> tuple[float, ...]:
