@@ -65,7 +65,7 @@ class Adviser:
         why, serial = spinup_reason(self._trigger), draft.state.ledger.serial
         offered = draft.sizes_on_offer()
         if sizes := tuple(size for size in offered if draft.cap_in_the_way(size) is None):
-            rules = _with_sizes(draft.rules, sizes, draft.caps.max_clusters)
+            rules = _within_caps(draft, fleet, sizes)
             return self._executor.submit(
                 self._select, fleet, window, rules, draft.now_s, why, serial
             )
@@ -100,9 +100,17 @@ def _is_starting(state: FleetState) -> bool:
     return any(cluster.state is State.STARTING for cluster in state.clusters)
 
 
-def _with_sizes(rules: Rules, sizes: tuple[int, ...], max_clusters: int) -> Rules:
-    """These sizes have passed the caps in force, which an operator may have raised."""
-    limits = replace(rules.limits, sizes=sizes, max_clusters=max_clusters, max_total_size=None)
+def _within_caps(draft: Draft, fleet: Fleet, sizes: tuple[int, ...]) -> Rules:
+    """The caps in force, which an operator may have changed, less what the clusters that are not in
+    `fleet` still take up."""
+    rules, caps, clusters = draft.rules, draft.caps, draft.state.clusters
+    outside = sum(cluster.size for cluster in clusters) - int(fleet.clusters["size"].sum())
+    limits = replace(
+        rules.limits,
+        sizes=sizes,
+        max_clusters=caps.max_clusters - len(clusters) + len(fleet.clusters),
+        max_total_size=caps.max_total_size and caps.max_total_size - outside,
+    )
     # The default price depends on the sizes, and the replay must route as the routers do.
     routing = replace(rules.routing, violation_price=rules.violation_price)
     return replace(rules, limits=limits, routing=routing)

@@ -7,7 +7,8 @@ and ejects replicas by, so a stream is short, and any trouble goes back to calls
 import asyncio
 import math
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import grpc
@@ -77,7 +78,7 @@ class PredictorLink:
                 self._open_stream(timeout_s)
             try:
                 with suppress(*_BROKEN):
-                    async with asyncio.timeout(timeout_s):
+                    async with _timeout_past_stalls(timeout_s):
                         await self._stream.write(request)
                         response = await self._stream.read()
             finally:
@@ -104,3 +105,18 @@ class PredictorLink:
         with suppress(*_BROKEN):
             await stream.done_writing()
             await stream.code()
+
+
+@asynccontextmanager
+async def _timeout_past_stalls(timeout_s: float) -> AsyncIterator[None]:
+    """The last fifth counts from when the event loop has noticed the rest. So if this process was
+    the one that stalled, an answer that came meanwhile is still read."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as deadline:
+        timer = loop.call_later(
+            0.8 * timeout_s, lambda: deadline.reschedule(loop.time() + 0.2 * timeout_s)
+        )
+        try:
+            yield
+        finally:
+            timer.cancel()

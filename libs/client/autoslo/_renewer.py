@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+import weakref
 from collections.abc import Callable
 
 from autoslo._placement import RENEWALS_PER_LEASE
@@ -15,7 +16,8 @@ class Renewer:
     """
 
     def __init__(self, renew: Callable[[str], None]) -> None:
-        self._renew = renew
+        """`renew` is a method, whose object this does not keep alive."""
+        self._renew = weakref.WeakMethod(renew)
         self._changed = threading.Condition()
         self._due: dict[str, tuple[float, float]] = {}  # When, and then how often.
         self._wakes_s = math.inf
@@ -50,7 +52,7 @@ class Renewer:
                         self._due[placement_id] = (now_s + every_s, every_s)
                         # Each has a thread, so that a slow one does not make the others late.
                         threading.Thread(
-                            target=self._renew, args=(placement_id,), daemon=True
+                            target=self._renew(), args=(placement_id,), daemon=True
                         ).start()
                 self._wakes_s = min(due_s for due_s, _ in self._due.values())
                 self._changed.wait(self._wakes_s - now_s)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 
 from autoslo_autoscaler import commands
+from autoslo_autoscaler.adviser import _within_caps
 from autoslo_autoscaler.draft import Draft
 from autoslo_autoscaler.life_cycle import Failure, Listing, Report
-from autoslo_autoscaler.step import Advice, Observed, step
+from autoslo_autoscaler.step import Advice, Observed, core_fleet, step
 from autoslo_autoscaler.windows import Windows
 from autoslo_runtime.settings.rules import configured_rules
 from autoslo_store.events import Completion, Event, Outcome
@@ -227,6 +228,15 @@ def test_advice_may_start_two_clusters_within_the_caps(cap, second):
     fleet = Autoscaler(max_clusters=cap)
     advice = Advice(32, "queries miss", fleet.state.ledger.serial, more_sizes=(16,))
     assert fleet.step(advice=advice) == ["spin_up c2", second]
+
+
+def test_the_selector_gets_only_the_room_that_a_draining_cluster_leaves():
+    fleet = Autoscaler(initial=[16], max_clusters=4, max_total_size=64).bring_up()
+    fleet.edit(commands.drain, "c2")
+    draft = Draft(fleet.state, fleet.settings, configured_rules(fleet.settings), Names(), 0.0)
+    _, live = core_fleet(draft.state, fleet.copy, draft.rules, fleet.now_s)
+    limits = _within_caps(draft, live, (8, 32)).limits
+    assert (limits.max_clusters, limits.max_total_size) == (3, 48)
 
 
 def test_advice_on_a_fleet_that_has_since_grown_is_dropped():

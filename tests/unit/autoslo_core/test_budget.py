@@ -54,3 +54,12 @@ def test_a_price_that_is_too_low_or_too_high_is_steered_to_the_target(price):
 
     assert not 0.06 < violation_rate(steer_price=False) < 0.1
     assert 0.075 < violation_rate(steer_price=True) < 0.1
+
+
+@pytest.mark.parametrize(("start_s", "cluster"), [(80_000, 0), (90_000, 1)])
+def test_a_simulation_forgets_its_savings_at_midnight(start_s, cluster):
+    """The last query is worth the larger cluster at the full price, and not at a sixteenth."""
+    arrival_s, slo_s = [*range(0, 70_000, 70), start_s], [1000.0] * 1000 + [5.0]
+    rules, workload = Rules(autoscale=False), build_workload(arrival_s, 0, slo_s)
+    outcome = simulate(workload, sharing_model([80.0]), rules, FleetPlan((8, 32)))
+    assert outcome.queries["cluster"][-1] == cluster

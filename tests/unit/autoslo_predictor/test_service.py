@@ -3,6 +3,7 @@
 import asyncio
 import math
 import socket
+import time
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from autoslo_store.models import push_model, roll_back
 from tests.support.learning import busy_fleet, slower_starter, template_of
 
 TEMPLATE = template_of(isolated_s=2.0)
+PAST_STALLS = predictor_link._timeout_past_stalls
 
 
 def settings_for(redis_url):
@@ -233,13 +235,28 @@ async def test_a_stream_is_closed_cleanly_and_another_opened(faulty, monkeypatch
 @pytest.mark.usefixtures("always_busy")
 @pytest.mark.parametrize("is_cancelled", [True, False])
 async def test_an_answer_that_nobody_waited_for_is_not_given_to_the_next_query(
-    faulty, is_cancelled
+    faulty, monkeypatch, is_cancelled
 ):
-    async with client_of(faulty.port, "60s" if is_cancelled else "1s") as client:
+    monkeypatch.setattr(predictor_link.PredictorLink, "distrust", lambda self: None)
+    async with client_of(faulty.port) as client:
         for _ in range(2):
             await isolated_s(client, 2)
         faulty.thawed.clear()
-        with pytest.raises(TimeoutError if is_cancelled else PredictorError):
-            await asyncio.wait_for(isolated_s(client, 3), 0.05 if is_cancelled else 60)
+        with monkeypatch.context() as patch:
+            if not is_cancelled:
+                patch.setattr(predictor_link, "_timeout_past_stalls", lambda _: PAST_STALLS(0.05))
+            with pytest.raises(TimeoutError if is_cancelled else PredictorError):
+                await asyncio.wait_for(isolated_s(client, 3), 0.05 if is_cancelled else 60)
         faulty.thawed.set()
         assert await isolated_s(client, 5) == 5
+    assert faulty.streams >= 2
+
+
+async def test_an_answer_that_came_while_the_router_stalled_is_in_time():
+    async with PAST_STALLS(0.5):
+        time.sleep(0.6)
+        for _ in range(3):
+            await asyncio.sleep(0)
+    with pytest.raises(TimeoutError):
+        async with PAST_STALLS(0.01):
+            await asyncio.sleep(60)

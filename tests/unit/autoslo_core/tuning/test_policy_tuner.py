@@ -96,3 +96,17 @@ def test_out_of_time_it_returns_the_best_so_far_validated(study):
     assert cut.simulations < whole.simulations / 2
     assert cut.score.violation_rate < cut.previous.violation_rate / 2
     assert reports == sorted(reports)
+
+
+def test_the_order_of_the_standing_fleets_does_not_matter(study):
+    knobs = replace(SMALL, max_spinups=0, grid={}, violation_prices=(0.01, 0.3, 10.0))
+    fleets = ((8,), (32, 32), (16,))
+    first, second = (run(study, replace(knobs, standing_fleets=f)) for f in (fleets, fleets[::-1]))
+    assert first.configuration == second.configuration
+
+
+def test_trigger_rates_that_act_the_same_are_simulated_once(study):
+    def simulations(*rates):
+        return run(study, replace(SMALL, max_spinups=0, grid={"trigger_rate": rates})).simulations
+
+    assert simulations(0.0, 0.05, 0.1) == simulations(0.0) < simulations(0.0, 0.2)
