@@ -102,7 +102,7 @@ def _section(name, title, results, plot_path):
         plots.trade_offs(plot_path, results, labels, title)
         return tables.component(name, results)
     labels = [f"{day}, κ={kappa}" for day, kappa in results]
-    plots.trade_offs(plot_path, results, labels, title)
+    plots.bills(plot_path, results, labels, title)
     if name == "snowset":
         return f"{tables.by_scenario(results, labels)}\n\n{tables.savings(results)}"
     theirs = [published.END_TO_END[cell]["autoslo"] for cell in results]

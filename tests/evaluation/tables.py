@@ -62,12 +62,12 @@ def _markdown(header, rows):
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def _systems(results):
+def systems_of(results):
     return list(next(iter(next(iter(results.values())).values())))
 
 
 def component(name, results):
-    first, *others = _systems(results)
+    first, *others = systems_of(results)
     baseline = array(results, results, first)
     rows = [[first, f"{baseline[..., 0].mean():.3f}", "", "", ""]]
     for system in others:
@@ -97,7 +97,7 @@ def tuner(results):
 def by_scenario(results, labels, theirs=None):
     """A row for each system, and a column for each scenario."""
     rows = []
-    for system in _systems(results):
+    for system in systems_of(results):
         means, errors = estimate(lambda x: x, array(results, results, system))
         rows.append([system, *(_outcome(*m, *e) for m, e in zip(means, errors, strict=True))])
     if theirs:
@@ -108,7 +108,7 @@ def by_scenario(results, labels, theirs=None):
 def savings(results, published_change=np.nan):
     """A row for each rival. The next best is chosen per scenario among the paper's rivals, by
     BestWithTarget."""
-    outcomes = {name: array(results, results, name) for name in _systems(results)}
+    outcomes = {name: array(results, results, name) for name in systems_of(results)}
     theirs = np.array([outcomes[name] for name in PAPERS_RIVALS])
     best = [best_with_target(means, DEFAULTS.target) for means in theirs.mean(1).swapaxes(0, 1)]
     next_best = np.stack([theirs[name, :, cell] for cell, name in enumerate(best)], axis=1)
