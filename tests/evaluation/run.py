@@ -106,8 +106,9 @@ def _section(name, title, results, plot_path):
     if name == "snowset":
         return f"{tables.by_scenario(results, labels)}\n\n{tables.savings(results)}"
     theirs = [published.END_TO_END[cell]["autoslo"] for cell in results]
-    savings = tables.savings(results, published.END_TO_END_COST)
-    return f"{tables.by_scenario(results, labels, theirs)}\n\n{savings}"
+    saving = f"Published cost against the next best: {tables.percent(published.END_TO_END_COST)}."
+    parts = (tables.by_scenario(results, labels, theirs), tables.savings(results), saving)
+    return "\n\n".join(parts)
 
 
 def write_report(results, out, seeds):

@@ -13,6 +13,7 @@ from tests.evaluation.components import DEFAULTS
 OURS, THEIRS = "our defaults", "paper, SLOs halved"
 NEXT_BEST = "the next best of the paper's three"
 PAPERS_RIVALS = ("one 64", "round robin 32 + 32", "queue-based scaling")
+_ON_TARGET = ("Scenarios on target", "Runs on target")
 
 # Student's t at 97.5%, by the number of seeds. Beyond these, the last is a little cautious.
 _T = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}
@@ -39,7 +40,7 @@ def change(system, baseline):
     return estimate(lambda a, b: (a / b - 1).mean(0), system, baseline)
 
 
-def _percent(value, error=np.nan):
+def percent(value, error=np.nan):
     if np.isnan(value):
         return ""
     text = f"{value:+.1%}".replace("-", "−")
@@ -54,7 +55,14 @@ def _outcome(rate, cost, rate_error=np.nan, cost_error=np.nan):
 
 def _changes(system, baseline, theirs):
     values, errors = change(system, baseline)
-    return [*map(_percent, values, errors), ", ".join(map(_percent, theirs))]
+    return [*map(percent, values, errors), ", ".join(map(percent, theirs))]
+
+
+def _on_target(outcomes):
+    """How many scenarios meet the target in the mean over seeds, and how many single runs do."""
+    rates = outcomes[..., 0]
+    met = (rates.mean(0) <= DEFAULTS.target, rates <= DEFAULTS.target)
+    return [f"{each.sum()} of {each.size}" for each in met]
 
 
 def _markdown(header, rows):
@@ -86,11 +94,10 @@ def tuner(results):
             outcomes = array(results, cells, system)
             baseline = array(results, [(*cell[:2], 0) for cell in cells], system)
             theirs = published.CHANGES["tuner"].get(days, ()) if system == THEIRS else ()
-            met = outcomes[..., 0] <= DEFAULTS.target
             changes = _changes(outcomes, baseline, theirs) if days else [""] * 3
             mean = _outcome(*outcomes.mean((0, 1)))
-            rows.append([system, days, mean, f"{met.sum()} of {met.size}", *changes])
-    header = ["System", "Days", "Mean", "Runs on target", "Violations", "Cost", "Published"]
+            rows.append([system, days, mean, *_on_target(outcomes), *changes])
+    header = ["System", "Days", "Mean", *_ON_TARGET, "Violations", "Cost", "Published"]
     return _markdown(header, rows)
 
 
@@ -105,7 +112,7 @@ def by_scenario(results, labels, theirs=None):
     return _markdown(["System", *labels], rows)
 
 
-def savings(results, published_change=np.nan):
+def savings(results):
     """A row for each rival. The next best is chosen per scenario among the paper's rivals, by
     BestWithTarget."""
     outcomes = {name: array(results, results, name) for name in systems_of(results)}
@@ -114,15 +121,11 @@ def savings(results, published_change=np.nan):
     next_best = np.stack([theirs[name, :, cell] for cell, name in enumerate(best)], axis=1)
     rows = []
     for name, rival in ({NEXT_BEST: next_best} | outcomes).items():
-        met = rival[..., 0] <= DEFAULTS.target
-        on_average = rival[..., 0].mean(0) <= DEFAULTS.target
         costs = [
-            _percent(*np.array(change(outcomes[system], rival))[:, 1])
+            percent(*np.array(change(outcomes[system], rival))[:, 1])
             if name not in (system, OURS)
             else ""
             for system in (THEIRS, OURS)
         ]
-        counts = [f"{each.sum()} of {each.size}" for each in (on_average, met)]
-        rows.append([name, *counts, _percent(published_change) * (name == NEXT_BEST), *costs])
-    header = ["System", "Scenarios on target", "Runs on target", "Published cost against it"]
-    return _markdown([*header, "`paper`'s", "Ours"], rows)
+        rows.append([name, *_on_target(rival), *costs])
+    return _markdown(["System", *_ON_TARGET, "`paper`'s cost against it", "Ours against it"], rows)
