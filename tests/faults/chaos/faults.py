@@ -71,10 +71,13 @@ class _Nonsense:
         self.was_asked = True
         return response
 
+    def PredictEach(self, requests, context):
+        return (self.Predict(request, context) for request in requests)
+
 
 def predictors_talk_nonsense(rig, trial):
     rig.kill(*PREDICTORS)
-    server, nonsense = grpc.server(ThreadPoolExecutor(2)), _Nonsense()
+    server, nonsense = grpc.server(ThreadPoolExecutor(8)), _Nonsense()
     predictor_pb2_grpc.add_PredictorServiceServicer_to_server(nonsense, server)
     for address in rig.addresses(PREDICTORS):
         server.add_insecure_port(address)
