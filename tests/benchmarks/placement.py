@@ -28,6 +28,7 @@ from autoslo_warehouse.local.process import free_port
 
 CLUSTERS, RUNNING, TEMPLATES = 4, 8, 20
 ROUNDS, CALLS_A_ROUND = 20, 100
+LONE_CALLS, LONE_GAP_S = 30, 0.6  # Too far apart for the router to stream its predictions.
 CALLERS, LOAD_S = 8, 5.0
 CONFIG = {
     "scaling": {"enabled": False, "initial": [8, 16, 32]},
@@ -112,15 +113,40 @@ def latencies_s(stack, bare):
     return bare_s[warm], place_s[warm]
 
 
-async def place_for(addresses, seconds):
-    """How many queries the callers placed and completed, each as fast as it could."""
+def lone_latencies_s(stack, bare):
+    """The same, with a pause before each call."""
+    bare_s, place_s = [], []
+    with closing(autoslo.connect(stack.address, slo=10)) as connection:
+        for sql in itertools.islice(statements(), LONE_CALLS):
+            time.sleep(LONE_GAP_S)
+            start_s = time.perf_counter()
+            bare(sql)
+            bare_s.append(time.perf_counter() - start_s)
+            time.sleep(LONE_GAP_S)
+            start_s = time.perf_counter()
+            with connection.place(sql):
+                place_s.append(time.perf_counter() - start_s)
+    return bare_s, place_s
+
+
+async def place(connection, sql):
+    async with connection.place(sql):
+        pass
+
+
+async def execute(connection, sql):
+    await (await connection.execute(sql)).fetchall()
+
+
+async def send_for(addresses, seconds, send):
+    """How many queries the callers got through, each as fast as it could."""
     sqls, until_s = statements(), time.monotonic() + seconds
 
     async def caller(connection):
         count = 0
         while time.monotonic() < until_s:
-            async with connection.place(next(sqls)):
-                count += 1
+            await send(connection, next(sqls))
+            count += 1
         return count
 
     async with autoslo.aio.connect(addresses, slo=10) as connection:
@@ -135,17 +161,22 @@ def main():
             p50_s, p99_s = np.percentile(each_s, [50, 99])
             ratio = p50_s / np.median(bare_s)
             print(f"{name:17} p50 {p50_s * 1e3:.2f} ms ({ratio:.1f}×), p99 {p99_s * 1e3:.2f} ms")
+        bare_ms, place_ms = np.median(lone_latencies_s(stack, bare), axis=1) * 1e3
+        print(
+            f"After a pause, p50: {bare_ms:.2f} and {place_ms:.2f} ms ({place_ms / bare_ms:.1f}×)"
+        )
 
-        print(f"\n{CALLERS} callers on {psutil.cpu_count()} cores. CPU to place and complete one:")
+        print(f"\n{CALLERS} callers on {psutil.cpu_count()} cores. CPU for each query:")
         parts = processes(stack) | {"callers": psutil.Process()}
         addresses = [stack.services[name].address for name in ("router", "router-2")]
-        asyncio.run(place_for(addresses, 1.0))
-        for routers in (1, 2):
+        for send, routers in itertools.product((place, execute), (1, 2)):
+            asyncio.run(send_for(addresses[:routers], 1.0, send))
             before_s = cpu_s(parts)
-            count = asyncio.run(place_for(addresses[:routers], LOAD_S))
+            count = asyncio.run(send_for(addresses[:routers], LOAD_S, send))
             each_ms = zip(parts, (cpu_s(parts) - before_s) / count * 1e3, strict=True)
             shares = ", ".join(f"{name} {ms:.2f}" for name, ms in each_ms)
-            print(f"{routers} router(s): {count / LOAD_S:,.0f} a second. In ms: {shares}")
+            rate = f"{count / LOAD_S:,.0f} a second"
+            print(f"{send.__name__}, {routers} router(s): {rate}. In ms: {shares}")
 
 
 if __name__ == "__main__":

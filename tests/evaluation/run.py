@@ -131,7 +131,7 @@ def main(arguments=None):
     parser.add_argument("--out", type=Path, default=Path("build/evaluation"))
     parser.add_argument("--quick", action="store_true", help="one scenario each, and no training")
     parser.add_argument("--resume", action="store_true", help="keep the model and results in --out")
-    parser.add_argument("--snowset", type=Path, help="a CSV of createdTime and durationTotal")
+    parser.add_argument("--snowset", type=Path, help="Snowset's arrivals: see docs/evaluation.md")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args(arguments)

@@ -66,7 +66,8 @@ class ScalingSettings(Section):
         default=ScalingKnobs.trigger_rate,
         ge=0,
         le=1,
-        description="A spinup is considered when more than this share of recent queries miss.",
+        description="A spinup is considered when more than this share of recent queries miss. "
+        "Under `risk`, the share is `slo.target` at least.",
     )
     min_observations: PositiveInt = Field(
         default=ScalingKnobs.min_observations,
