@@ -22,6 +22,8 @@ OVERRIDES = {
 }
 OPTIONS = {"fsync": "off", "log_statement": "all"}
 
+_END_OF_LOG = "end_of_log_"
+
 TIGHT_IN_FLIGHT = 3
 _TIGHT = {
     "ROUTER__MAX_IN_FLIGHT": TIGHT_IN_FLIGHT,
@@ -90,10 +92,13 @@ class Routed:
 
     def statements(self, cluster):
         """What the database's own log says it was sent."""
-        log = self.stack.cluster(cluster).log_path.read_text(errors="replace")
-        return [
-            line.partition("statement: ")[2] for line in log.splitlines() if "statement: " in line
-        ]
+        # The log passes through the keeper, so it can lag behind a reply. It keeps its order.
+        path, last = self.stack.cluster(cluster).log_path, f"{_END_OF_LOG}{marker()}"
+        self.ask(cluster, f"select 1 as {last}")
+        eventually(lambda: last in path.read_text(errors="replace"))
+        lines = path.read_text(errors="replace").splitlines()
+        sent = (line.partition("statement: ")[2] for line in lines if "statement: " in line)
+        return [sql for sql in sent if _END_OF_LOG not in sql]
 
     def explain(self, sql="select 1", address=None):
         with grpc.insecure_channel(

@@ -227,7 +227,9 @@ async def test_misses_bring_the_size_that_meets_the_target_and_idleness_removes_
     release.set()
 
     site.turn(leader, lambda: "removed" in site.actions())
-    assert site.actions() == ["adopt", "plan", "spin_up", "ready", "drain", "tear_down", "removed"]
+    # `risk` may ask again while the cluster starts, and is then told that it will do.
+    actions = [action for action in site.actions() if (policy, action) != ("risk", "hold")]
+    assert actions == ["adopt", "plan", "spin_up", "ready", "drain", "tear_down", "removed"]
     spinup = read_decisions(site.store)[2]
     assert (spinup.cluster, spinup.size) == ("large", 32)
     assert spinup.reason.startswith("20 of 20 recent queries missed")
