@@ -27,7 +27,7 @@ from autoslo_sql.statement import analyze
 from autoslo_warehouse.local.process import free_port
 
 CLUSTERS, RUNNING, TEMPLATES = 4, 8, 20
-ROUNDS, CALLS_A_ROUND = 20, 100
+COLD_ROUNDS, ROUNDS, CALLS_A_ROUND = 2, 20, 100
 LONE_CALLS, LONE_GAP_S = 30, 0.6  # Too far apart for the router to stream its predictions.
 CALLERS, LOAD_S = 8, 5.0
 CONFIG = {
@@ -96,37 +96,26 @@ def cpu_s(parts):
     return np.array([sum(process.cpu_times()[:2]) for process in parts.values()])
 
 
-def latencies_s(stack, bare):
+def latencies_s(stack, bare, rounds, calls_a_round, pause_s=0.0):
     """Of each kind of call, taking turns, so that both meet the same machine."""
     bare_s, place_s, sqls = [], [], statements()
+
+    def start():
+        if pause_s:
+            time.sleep(pause_s)
+        return time.perf_counter()
+
     with closing(autoslo.connect(stack.address, slo=10)) as connection:
-        for _ in range(ROUNDS + 2):
-            for sql in itertools.islice(sqls, CALLS_A_ROUND):
-                start_s = time.perf_counter()
+        for _ in range(rounds):
+            for sql in itertools.islice(sqls, calls_a_round):
+                start_s = start()
                 bare(sql)
                 bare_s.append(time.perf_counter() - start_s)
-            for sql in itertools.islice(sqls, CALLS_A_ROUND):
-                start_s = time.perf_counter()
+            for sql in itertools.islice(sqls, calls_a_round):
+                start_s = start()
                 with connection.place(sql):
                     place_s.append(time.perf_counter() - start_s)
-    warm = slice(2 * CALLS_A_ROUND, None)
-    return bare_s[warm], place_s[warm]
-
-
-def lone_latencies_s(stack, bare):
-    """The same, with a pause before each call."""
-    bare_s, place_s = [], []
-    with closing(autoslo.connect(stack.address, slo=10)) as connection:
-        for sql in itertools.islice(statements(), LONE_CALLS):
-            time.sleep(LONE_GAP_S)
-            start_s = time.perf_counter()
-            bare(sql)
-            bare_s.append(time.perf_counter() - start_s)
-            time.sleep(LONE_GAP_S)
-            start_s = time.perf_counter()
-            with connection.place(sql):
-                place_s.append(time.perf_counter() - start_s)
-    return bare_s, place_s
+    return np.array([bare_s, place_s])
 
 
 async def place(connection, sql):
@@ -156,12 +145,14 @@ async def send_for(addresses, seconds, send):
 def main():
     with bare_call() as bare, local_stack(CONFIG, replicas={"router": 2}) as stack:
         asyncio.run(fill(stack.settings))
-        bare_s, place_s = latencies_s(stack, bare)
+        busy_s = latencies_s(stack, bare, COLD_ROUNDS + ROUNDS, CALLS_A_ROUND)
+        bare_s, place_s = busy_s[:, COLD_ROUNDS * CALLS_A_ROUND :]
         for name, each_s in (("A bare gRPC call", bare_s), ("A placement", place_s)):
             p50_s, p99_s = np.percentile(each_s, [50, 99])
             ratio = p50_s / np.median(bare_s)
             print(f"{name:17} p50 {p50_s * 1e3:.2f} ms ({ratio:.1f}×), p99 {p99_s * 1e3:.2f} ms")
-        bare_ms, place_ms = np.median(lone_latencies_s(stack, bare), axis=1) * 1e3
+        lone_s = latencies_s(stack, bare, LONE_CALLS, 1, LONE_GAP_S)
+        bare_ms, place_ms = np.median(lone_s, axis=1) * 1e3
         print(
             f"After a pause, p50: {bare_ms:.2f} and {place_ms:.2f} ms ({place_ms / bare_ms:.1f}×)"
         )
